@@ -1,0 +1,75 @@
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import options
+from .console import counted, printable, table
+from .options import argument
+from .running import Lines, Run
+
+if TYPE_CHECKING:
+    from ..jobs.info import ArrayInfo, InfoResult
+
+_LISTED = 20
+
+
+def command(
+    context: typer.Context,
+    address: Annotated[str, argument("ADDRESS", "A file, PATH:NAME, or a quoted pattern.")],
+    snapshot_axis: options.SnapshotAxis = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    memory: options.Memory = None,
+    version: options.Version = False,
+) -> None:
+    """List the arrays in a file, and how pod would read them.
+
+    \b
+    Example:
+      qdeim info snapshots.h5
+    """
+    from ..jobs.info import info
+
+    Run(context, as_json, quiet, memory).execute(lambda: info(address, snapshot_axis), product=_listing)
+
+
+def _times(shape: tuple[int, ...] | None) -> str:
+    return " x ".join(map(str, shape)) if shape else "-"
+
+
+def _as_matrix(array: "ArrayInfo") -> str:
+    if array.rows is None or array.snapshots is None or array.snapshot_axis is None:
+        return "-"
+    axes = ",".join(map(str, array.snapshot_axis)) or "none"
+    return f"{counted(array.rows, 'row')} x {counted(array.snapshots, 'snapshot')} (axis {axes})"
+
+
+def _notes(array: "ArrayInfo") -> str:
+    steps = [f"{array.steps} steps"] if array.steps > 1 else []
+    dimensions = [f"({', '.join(array.dimensions)})"] if array.dimensions else []
+    return " ".join([*steps, *["sparse"] * array.sparse, *dimensions, *array.attributes])
+
+
+def _listing(result: "InfoResult") -> Lines:
+    files = f"; the first of {result.files:,} files, whose snapshots pod joins" if result.files > 1 else ""
+    lines = [
+        f"{result.path}: {result.format}, {counted(sum(array.steps for array in result.arrays), 'numeric array')}{files}"
+    ]
+    rows = [
+        (array.name or "-", _times(array.shape), array.dtype, _times(array.chunks), _as_matrix(array), _notes(array))
+        for array in result.arrays[:_LISTED]
+    ]
+    lines += table([("name", "shape", "type", "chunks", "as pod reads it", ""), *rows])
+    if unlisted := result.arrays[_LISTED:]:
+        lines.append(
+            f"... and {sum(array.steps for array in unlisted):,} smaller ones; see PATH:GROUP, or --json for all"
+        )
+    if result.columns:
+        lines.append(
+            f"Columns for --variable: {', '.join(result.columns[:_LISTED])}{', ...' * (len(result.columns) > _LISTED)}"
+        )
+    if result.default is None:
+        lines.append(f"pod cannot read this address as it is: {(result.problem or '').split(' There are ')[0]}")
+    elif len(result.arrays) > 1:
+        lines.append(f"pod reads {result.default.name}: {_as_matrix(result.default)}")
+    return list(map(printable, lines))

@@ -1,0 +1,75 @@
+"""The entry point. It imports only the subcommand that runs, since start-up counts in a Makefile."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from types import FrameType
+
+from ..errors import Stopped
+from . import console
+
+COMMANDS = ("pod", "select", "project", "bound", "compare", "info", "reduce", "cur")
+_SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated", signal.SIGHUP: "hung up"}
+_HELP = """POD bases, interpolation points and error bounds, from snapshot files of any size.
+
+\b
+Example:
+  qdeim pod snapshots.h5:f --rank 30 -o basis.npy
+  qdeim select basis.npy -o points.txt --interpolation M.npy
+  qdeim project basis.npy points.txt held_out.zarr -o approx.npy
+"""
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit code."""
+    import typer
+
+    from .options import Version
+
+    def group(version: Version = False) -> None:
+        pass
+
+    app = typer.Typer(
+        callback=group,
+        help=_HELP,
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
+        app.command(name)(import_module(f".{name}", __package__).command)
+    try:
+        with console.only_first_rank("--mpi" in arguments):
+            app(list(arguments), prog_name="qdeim", obj=list(arguments))
+    except SystemExit as ending:
+        return int(ending.code or 0)
+    return 0
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    for other in _SIGNALS:  # a second signal must not cut the clean-up short
+        signal.signal(other, signal.SIG_IGN)
+    raise Stopped(_SIGNALS[signal.Signals(number)], 128 + number)
+
+
+def run() -> None:
+    # Sweeps bring their own threads; a pool that OpenBLAS starts on import would only spin.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    try:
+        for number in _SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
+                signal.signal(number, _stop)
+        code = main(sys.argv[1:])
+    except Stopped as stop:
+        console.error(str(stop))
+        code = stop.exit_code
+    for number in _SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    console.close_stdout()
+    gc.freeze()  # spares the interpreter a last collection
+    sys.exit(code)

@@ -1,0 +1,126 @@
+"""Run a job for a subcommand: one session, one error boundary, one report."""
+
+import json
+import math
+import os
+import shlex
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, TypeVar
+
+import typer
+
+from ..errors import ConstantNotMet, QdeimError, Stopped, describe_failure
+from ..version import __version__
+from . import console
+
+Result = TypeVar("Result")
+Lines = Sequence[str]
+
+_SCHEMA = 1
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: lists for arrays, and null for what is not finite. Matrices have no repr, and stay out."""
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value) if field.repr}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass
+class Run:
+    context: typer.Context
+    as_json: bool
+    quiet: bool
+    memory: str | None = None
+    threads: int | None = None
+    mpi: bool = False
+
+    @property
+    def can_stream(self) -> bool:
+        """Whether stdout is free to carry a matrix."""
+        return not (self.as_json or sys.stdout.isatty())
+
+    def execute(
+        self,
+        job: Callable[[], Result],
+        summary: Callable[[Result], Lines] = lambda result: (),
+        product: Callable[[Result], Lines] = lambda result: (),
+    ) -> None:
+        """Run the job, then print `product` on stdout and `summary` on stderr."""
+        self._prints = True
+        try:
+            self._report(job, summary, product)
+        except BrokenPipeError:
+            return  # the reader has all that it wants
+        except (Exception, Stopped, KeyboardInterrupt) as failure:
+            if os.environ.get("QDEIM_TRACEBACK"):
+                raise
+            message, code = describe_failure(failure)
+            if self._prints:
+                console.error(message)
+            raise typer.Exit(code) from None
+
+    def _report(
+        self, job: Callable[[], Result], summary: Callable[[Result], Lines], product: Callable[[Result], Lines]
+    ) -> None:
+        from ..jobs.session import session
+
+        start = time.perf_counter()
+        unmet: ConstantNotMet | None = None
+        try:
+            with session(self.memory, self.threads, self._host()):
+                try:
+                    result = job()
+                except ConstantNotMet as failure:
+                    unmet = failure
+                    raise
+        except (ConstantNotMet, Stopped):
+            if unmet is None:
+                raise
+            result = unmet.result  # type: ignore[assignment]
+        if self._prints:
+            header = {"schema": _SCHEMA, "version": __version__, "command": self.context.info_name}
+            report = header | {"seconds": time.perf_counter() - start} | _plain(result)
+            for line in () if self.quiet else summary(result):
+                console.note(line)
+            lines = [json.dumps(report, allow_nan=False)] if self.as_json else product(result)
+            print(*lines, sep="\n", end="\n" if lines else "", flush=True)
+        if unmet:
+            raise unmet
+
+    def _host(self) -> Any:
+        from ..engine.sweep import no_progress
+        from ..engine.team import Team
+        from ..jobs.session import Host
+
+        team = Team()
+        rank, launched = console.launched_as()
+        if self.mpi:
+            from ..engine.mpi import Ranks
+
+            team = Ranks()
+            self._prints = team.leads
+            if team.size == 1 < launched:
+                raise QdeimError(
+                    f"{launched} ranks were launched, but MPI sees one: mpi4py uses another MPI library than the launcher"
+                )
+        elif launched > 1 and not rank:
+            console.warning(f"{launched} ranks were launched without --mpi, so each does the whole job on its own")
+        return Host(
+            command=console.printable(shlex.join(["qdeim", *self.context.obj])),
+            team=team,
+            progress=console.Bars() if team.leads and not self.quiet and sys.stderr.isatty() else no_progress,
+            warn=console.warning if team.leads else lambda message: None,
+            stdin=None if sys.stdin is None or sys.stdin.isatty() else sys.stdin.buffer,
+            stdout=sys.stdout.buffer if self.can_stream else None,
+            wants_arrays=False,
+        )

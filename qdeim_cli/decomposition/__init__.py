@@ -1,0 +1,1 @@
+"""Proper orthogonal decomposition of tall and wide snapshot matrices."""

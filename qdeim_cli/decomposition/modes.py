@@ -1,0 +1,54 @@
+"""The left singular vectors of a tall matrix, U = X V / sigma, made orthonormal and streamed out."""
+
+import numpy as np
+
+from ..engine.matrix import Array
+from ..engine.staging import Sink
+from ..errors import QdeimError
+from ..linalg import EPS, adjoint
+from .spectrum import Spectrum
+from .tall import Part, Tall
+
+_ORTHONORMAL = 2e-13
+_MAX_SWEEPS = 4
+
+
+class Modes:
+    """Rounding in X V is large beside a small sigma. It repeats, though, so a measured correction removes it."""
+
+    def __init__(self, tall: Tall, spectrum: Spectrum, rank: int) -> None:
+        sigma = spectrum.sigma[:rank]
+        self._tall = tall
+        self._transform = spectrum.vectors[:, :rank] / sigma
+        self._correction: Array | None = None
+        self._expected_loss = float(((EPS * sigma[0] + 2 * spectrum.errors[:rank]) / sigma).max())
+
+    def __call__(self, values: Array) -> Array:
+        modes = self._tall.times(values, self._transform)
+        return modes if self._correction is None else np.asarray(modes @ self._correction)
+
+    def write(self, basis: Sink | None, mean: Sink | None, project: bool) -> Array:
+        """Write the modes and the mean. With `project`, return U* W X."""
+        rank = self._transform.shape[1]
+        final = self._expected_loss <= _ORTHONORMAL
+
+        def visit(part: Part) -> tuple[Array, Array]:
+            modes, weighted = part.apply(self)
+            block = part.block
+            if final and basis:
+                basis.write(block.start, modes)
+            if final and mean:
+                means = block.values.mean(axis=1, keepdims=True)
+                mean.write(
+                    block.start, means if block.masked is None else np.where(block.masked[:, None], np.nan, means)
+                )
+            return adjoint(modes) @ weighted, adjoint(weighted) @ part.values[:, : None if project and final else 0]
+
+        for _ in range(_MAX_SWEEPS):
+            gram, projection = self._tall.sweep("Modes", visit, self._transform.nbytes)
+            if final and np.abs(gram - np.eye(rank)).max() <= _ORTHONORMAL:
+                return projection
+            step = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
+            self._correction = step if self._correction is None else self._correction @ step
+            final = True
+        raise QdeimError(f"{self._tall.matrix.name}: the modes cannot be made orthonormal; try a lower --rank")

@@ -1,0 +1,112 @@
+"""The POD of a snapshot matrix of any shape, by either method."""
+
+import math
+
+import numpy as np
+
+from ..engine.matrix import Array, Matrix, Sparse, double
+from ..engine.staging import Sink, stage
+from ..engine.sweep import Engine
+from ..linalg import adjoint
+from ..operators import require_mass_matrix
+from .modes import Modes
+from .randomized import randomized_spectrum
+from .spectrum import exact_spectrum
+from .tall import Part, RowMap, Tall
+from .truncation import NOISE_LEVEL, Truncation, too_high_a_rank, usable_rank
+from .wide import Turned
+
+METHODS = ("exact", "randomized")
+_SAFE_TO_SUBTRACT = 1e-6
+
+
+class Pod:
+    """Creating one finds the singular values and the rank; `write` then streams the modes.
+
+    `whole_spectrum` asks for accuracy in all singular values, not only in the kept ones.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        snapshots: Matrix,
+        truncation: Truncation,
+        *,
+        center: bool = False,
+        weights: Matrix | None = None,
+        method: str = "exact",
+        seed: int = 0,
+        whole_spectrum: bool = False,
+    ) -> None:
+        rows, count = snapshots.shape
+        if isinstance(weights, Sparse):
+            require_mass_matrix(weights)
+        self.dtype = double(snapshots.dtype, *([] if weights is None else [weights.dtype]))
+        self._engine = engine
+        self._turned = Turned(engine, snapshots, center, weights) if rows < count else None
+        self._tall = (
+            Tall(engine, self._turned) if self._turned else Tall(engine, stage(engine, snapshots), center, weights)
+        )
+        truncation = truncation.for_shape(snapshots.shape)
+
+        def wanted(sigma: Array) -> int:
+            return len(sigma) if whole_spectrum else truncation.count(sigma)
+
+        if method == "randomized":
+            assert truncation.rank is not None
+            self.spectrum = randomized_spectrum(self._tall, truncation.rank, seed)
+        else:
+            self.spectrum = exact_spectrum(self._tall, wanted)
+        sigma = self.spectrum.sigma
+        if center and len(sigma) == count > 1:
+            sigma[-1] = 0  # centring takes one dimension, whatever rounding leaves there
+        self.rank = truncation.count(sigma, self.spectrum.total)
+        usable = usable_rank(sigma)
+        if self.rank > usable:
+            reason = f"the {rows} x {count} snapshots have numerical rank {usable}"
+            cut = f" (later singular values are below {NOISE_LEVEL:g} of the first)" if usable < len(sigma) else ""
+            raise too_high_a_rank(snapshots.name, self.rank, reason + cut, usable)
+
+    @property
+    def masked_rows(self) -> int:
+        return int(self._turned.masked.sum()) if self._turned else self._tall.masked_rows
+
+    @property
+    def singular_values(self) -> Array:
+        """The kept ones, and as many more as came out accurate."""
+        count = self.spectrum.accurate if self.spectrum.total is None else 0
+        return self.spectrum.sigma[: max(count, self.rank)] / self._tall.scale
+
+    @property
+    def _total(self) -> float:
+        return self.spectrum.total or float((self.spectrum.sigma**2).sum())
+
+    @property
+    def energy(self) -> float:
+        return min(1.0, float((self.spectrum.sigma[: self.rank] ** 2).sum()) / self._total)
+
+    def write(self, basis: Sink | None, mean: Sink | None = None) -> float | None:
+        """Write the modes and the mean. The randomized method returns ||X - U U* X||_F / ||X||_F, as measured."""
+        measured = self.spectrum.total is not None
+        if self._turned is None:
+            modes = Modes(self._tall, self.spectrum, self.rank)
+            projection = modes.write(basis, mean, measured)
+            return self._residual(float(np.linalg.norm(projection)), modes, projection) if measured else None
+        vectors = self.spectrum.vectors[:, : self.rank]
+        if self._engine.team.leads:
+            if basis:
+                basis.write(0, self._turned.modes(vectors))
+            if mean:
+                mean.write(0, self._turned.mean())
+        captured = float(np.linalg.norm(self.spectrum.sigma[: self.rank]))
+        return self._residual(captured, lambda values: values @ vectors, adjoint(vectors)) if measured else None
+
+    def _residual(self, captured: float, left: RowMap, right: Array) -> float:
+        remainder = self._total - captured**2
+        if remainder < _SAFE_TO_SUBTRACT * self._total:
+
+            def visit(part: Part) -> float:
+                return float(np.vdot(*part.apply(lambda values: values - left(values) @ right)).real)
+
+            remainder = self._tall.sweep("Residual", visit, 0)
+        return math.sqrt(max(remainder, 0) / self._total)

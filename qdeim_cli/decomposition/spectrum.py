@@ -1,0 +1,85 @@
+"""Singular values and right vectors of a tall matrix: rotate, then Gram.
+
+The plain Gram matrix loses every mode below 1e-8 sigma_1. That of X V, with V close to the right singular vectors,
+has nearly orthogonal columns and keeps them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.matrix import Array
+from ..errors import QdeimError
+from ..linalg import EPS, adjoint, column_squares, gram_factor, spread, triangle
+from .tall import Tall
+
+Wanted = Callable[[Array], int]  # how many leading singular values must be accurate, given estimates of all
+
+_ACCURACY = 1e-14
+_MAX_SWEEPS = 5
+_MILD = 0.02  # down to this fraction of sigma_1, the plain Gram matrix is accurate enough
+_SIGN_LEVEL = 0.61  # not 1 or 1/2, where the entries of symmetric modes would tie
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    sigma: Array
+    errors: Array  # estimated, absolute
+    vectors: Array
+    total: float | None = None  # the sum of all sigma^2, when `sigma` holds only the leading ones
+
+    @property
+    def accurate(self) -> int:
+        """How many leading singular values are as good as LAPACK's."""
+        return int(np.logical_and.accumulate(self.errors <= _ACCURACY * self.sigma[0]).sum())
+
+
+def exact_spectrum(tall: Tall, wanted: Wanted) -> Spectrum:
+    columns = tall.matrix.shape[1]
+    tall.engine.require(10 * columns * tall.matrix.row_bytes, f"{tall.matrix.name}: the {columns} x {columns} work")
+    return refine(tall, _sampled_rotation(tall, wanted), wanted)
+
+
+def _sampled_rotation(tall: Tall, wanted: Wanted) -> Array | None:
+    """The right singular vectors of a few rows, or None where the identity will do or the sample would not pay."""
+    rows, columns = tall.matrix.shape
+    if rows < 50 * columns:
+        return None
+    count = min(4 * columns, tall.engine.memory // (5 * tall.matrix.row_bytes))
+    sample, _ = tall.engine.gather(tall.matrix, spread(rows, count))
+    peak = np.abs(sample).max()
+    if not peak > 1e-300:
+        return None
+    with tall.engine.dense_work(columns):
+        _, sigma, rotation = np.linalg.svd(triangle(tall.prepare(sample / peak)))
+    return None if sigma[min(wanted(sigma), columns) - 1] >= _MILD * sigma[0] else adjoint(rotation)
+
+
+def refine(tall: Tall, rotation: Array | None, wanted: Wanted) -> Spectrum:
+    """The SVD of X on the span of `rotation`, repeated with better rotations until rounding no longer matters."""
+    for _ in range(_MAX_SWEEPS):
+        gram = tall.gram(rotation)
+        with tall.engine.dense_work(len(gram)):
+            factor, norms, coupling = gram_factor(gram)
+            del gram
+            _, sigma, turn = np.linalg.svd(factor)
+            turn = adjoint(turn)
+            rotation = turn if rotation is None else rotation @ turn
+        if not sigma[0] > 0:
+            state = "equal, so centring leaves nothing" if tall.center else "zero or missing"
+            raise QdeimError(f"{tall.matrix.name}: the snapshots are all {state}; they have rank 0")
+        # Rounding perturbs the scaled Gram matrix by eps times its norm; this is the effect on each sigma^2.
+        exposure = EPS * coupling * column_squares(norms[:, None] * turn)
+        errors = np.divide(exposure, 2 * sigma + np.sqrt(exposure), out=np.zeros_like(sigma), where=exposure > 0)
+        spectrum = Spectrum(sigma, errors, _with_fixed_phases(rotation))
+        if spectrum.accurate >= min(wanted(sigma + errors), len(sigma)):
+            return spectrum
+    raise QdeimError(f"{tall.matrix.name}: the singular values did not settle; is the file being rewritten?")
+
+
+def _with_fixed_phases(vectors: Array) -> Array:
+    """Make the first large entry of each column real and positive."""
+    sizes = np.abs(vectors)
+    leading = vectors[np.argmax(sizes >= _SIGN_LEVEL * sizes.max(axis=0), axis=0), np.arange(vectors.shape[1])]
+    return np.asarray(vectors * (leading.conj() / np.abs(leading)))

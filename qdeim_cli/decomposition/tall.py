@@ -1,0 +1,96 @@
+"""A tall snapshot matrix as the POD sees it: scaled, centred, and with its inner product."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.blocks import Block
+from ..engine.matrix import Array, Matrix, Sparse
+from ..engine.sweep import Engine
+from ..engine.team import T
+from ..engine.views import root_weights
+from ..geometry import unit_scale
+from ..linalg import adjoint
+from ..operators import not_positive_definite, sparse_product
+
+RowMap = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A block's centred rows X. `apply(f)` gives the same rows of f(X) and of W f(X), for a row-wise f."""
+
+    block: Block
+    values: Array
+    apply: Callable[[RowMap], tuple[Array, Array]]
+
+
+class Tall:
+    def __init__(self, engine: Engine, matrix: Matrix, center: bool = False, weights: Matrix | None = None) -> None:
+        self.engine = engine
+        self.matrix = matrix
+        self.center = center
+        self.mass = weights if isinstance(weights, Sparse) else None
+        self.weights = None if self.mass else weights
+        self.scale = 1.0
+        self.masked_rows = 0
+        self._scale_is_settled = False
+
+    def prepare(self, values: Array) -> Array:
+        if self.scale != 1:
+            values = values * self.scale
+        return values - values.mean(axis=1, keepdims=True) if self.center else values
+
+    def rescale(self, energy: float) -> bool:
+        """Whether squares of this size left the safe range, so that the sweep must be repeated with a new scale."""
+        settled, self._scale_is_settled = self._scale_is_settled, True
+        if settled or 1e-200 < energy < 1e200:
+            return False
+        self.scale = unit_scale(self.engine, self.matrix)
+        return True
+
+    def sweep(self, label: str, visit: Callable[[Part], T], result_bytes: int) -> T:
+        def visit_block(block: Block, weights: Block | None = None) -> tuple[T, int]:
+            values = self.prepare(block.values)
+
+            def apply(function: RowMap) -> tuple[Array, Array]:
+                image = function(values)
+                if self.mass:
+                    halo = sparse_product(self.mass, block.rows, self.matrix, lambda x: function(self.prepare(x)))
+                    return image, halo
+                if self.weights and weights:
+                    return image, image * root_weights(self.weights.name, weights.values, values, block.start) ** 2
+                return image, image
+
+            return visit(Part(block, values, apply)), block.masked_count
+
+        matrices = [self.matrix, self.weights] if self.weights else [self.matrix]
+        result, self.masked_rows = self.engine.sweep(label, matrices, visit_block, result_bytes=result_bytes)
+        return result
+
+    def gram(self, transform: Array | None) -> Array:
+        """(X T)* W (X T), where None stands for the identity."""
+
+        def visit(part: Part) -> Array:
+            image, weighted = part.apply(lambda values: values if transform is None else values @ transform)
+            return adjoint(image) @ weighted
+
+        width = self.matrix.shape[1] if transform is None else transform.shape[1]
+        gram = self.sweep("Gram matrix", visit, width**2 * self.matrix.dtype.itemsize)
+        if self.rescale(float(np.abs(gram.diagonal()).sum())):
+            return self.gram(transform)
+        if self.mass:
+            eigenvalues = np.linalg.eigvalsh(gram)
+            if eigenvalues[0] < -1e-10 * eigenvalues[-1]:
+                raise not_positive_definite(self.mass, "a combination of the snapshots has negative energy")
+        return gram
+
+    def times(self, values: Array, transform: Array) -> Array:
+        """A product that rounds each row the same way every time, as correcting it afterwards requires.
+
+        BLAS does so for the same block. A mass matrix meets a row in several blocks, and needs the plain loop.
+        """
+        if self.mass:
+            return np.asarray(np.einsum("ij,jk->ik", np.ascontiguousarray(values), np.ascontiguousarray(transform)))
+        return np.asarray(values @ transform)

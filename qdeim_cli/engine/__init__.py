@@ -1,0 +1,1 @@
+"""Matrices read in blocks, and sweeps over them on threads and MPI ranks."""

@@ -1,0 +1,109 @@
+"""MPI ranks as a team.
+
+A rank that fails cannot skip a collective, or the others would wait for ever. So every exchange starts with roll
+calls, non-blocking reductions of "have I failed, am I still working", repeated until all are ready or one has failed.
+"""
+
+import io
+import json
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import QdeimError, Stopped, describe_failure
+from .resources import usable_cores
+from .team import T, Team, skipping_none
+
+_PATIENCE_AFTER_SIGNAL = 5.0
+
+
+def _encode(value: Any, _protocol: int | None = None) -> bytes:
+    """JSON and .npy in place of mpi4py's pickles."""
+    arrays = io.BytesIO()
+
+    def store(item: Any) -> Any:
+        if isinstance(item, np.generic):
+            return item.item()
+        np.save(arrays, item, allow_pickle=False)
+        return {}
+
+    outline = json.dumps(value, default=store)
+    return b"\n".join([outline.encode(), arrays.getbuffer()])
+
+
+def _decode(message: Any) -> Any:
+    stream = io.BytesIO(message)
+
+    def restore(item: Any) -> Any:
+        if isinstance(item, list):
+            return tuple(restore(part) for part in item)
+        return np.load(stream, allow_pickle=False) if isinstance(item, dict) else item
+
+    return restore(json.loads(stream.readline()))
+
+
+class Ranks(Team):
+    def __init__(self) -> None:
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise QdeimError(
+                f"--mpi needs mpi4py and an MPI library ({str(error).splitlines()[0]}); "
+                "load the cluster's MPI module, then run: pip install mpi4py"
+            ) from error
+        MPI.pickle.__init__(_encode, _decode)  # type: ignore[misc]
+        self._world, self._minimum = MPI.COMM_WORLD, MPI.MIN
+        self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
+        node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
+        cores = usable_cores()
+        self.ranks_on_node = node.Get_size()
+        self.ranks_on_cores = sum(bool(cores.intersection(other)) for other in node.allgather(sorted(cores)))
+        node.Free()
+        self._request: Any = None
+        self._answer = np.zeros(2, np.int64)  # the lowest failed rank (or the team's size), and whether all are ready
+        self._failure: tuple[str, int] | None = None
+        self._agreed: Stopped | None = None
+
+    def combine(self, value: T | None, merge: Callable[[T, T], T]) -> T:
+        self._wait_for_all()
+        return self._world.allreduce(value, op=skipping_none(merge))
+
+    def poll(self) -> None:
+        self._roll_call(ready=False)
+
+    def fail(self, error: BaseException) -> BaseException:
+        if self._agreed is None:
+            self._failure = describe_failure(error)
+            # A launcher signals the survivors of a killed rank, and that rank will never answer.
+            signalled = self._failure[1] > 128
+            try:
+                self._wait_for_all(_PATIENCE_AFTER_SIGNAL if signalled else float("inf"))
+            except Stopped:
+                if self._agreed is None:
+                    self._world.Abort(self._failure[1])
+        self._world.Barrier()  # so that none still writes when the drafts are removed
+        return self._agreed or error
+
+    def _wait_for_all(self, patience: float = float("inf")) -> None:
+        start = time.monotonic()
+        while not self._roll_call(ready=True):
+            waited = time.monotonic() - start
+            if waited > patience:
+                raise Stopped("another rank does not answer", 1)
+            time.sleep(1e-4 if waited > 1e-3 else 0)
+
+    def _roll_call(self, ready: bool) -> bool:
+        """Advance the open roll call, or open one. True once all ranks have said that they are ready."""
+        if self._request is None:
+            self._said = np.array([self.size if self._failure is None else self.rank, ready], np.int64)
+            self._request = self._world.Iallreduce(self._said, self._answer, op=self._minimum)
+        if not self._request.Test():
+            return False
+        self._request = None
+        failed, all_ready = self._answer.tolist()
+        if failed < self.size:
+            self._agreed = Stopped(*self._world.bcast(self._failure, root=failed))
+            raise self._agreed
+        return bool(all_ready)

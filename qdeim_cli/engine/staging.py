@@ -1,0 +1,114 @@
+"""Plain copies of matrices that are costly to read, made once, in memory or in scratch space."""
+
+import shutil
+import tempfile
+from typing import Protocol
+
+import numpy as np
+
+from .blocks import chunk_row_fits
+from .matrix import Array, Layout, Matrix, length, shifted, split
+from .resources import MIB
+from .sweep import Engine
+from .views import View
+
+_TILE_BYTES = 16 * MIB
+# Decoding a chunk may draw on the interpreter's allowance, so that small budgets can read ordinary files.
+_DECODING_ALLOWANCE = 48 * MIB
+
+
+class Sink(Protocol):
+    """Takes the rows of a matrix in any order, from any thread."""
+
+    def write(self, start: int, values: Array) -> None: ...
+
+
+class Store(Matrix):
+    """Room for this rank's slab of a matrix: in memory while a third of the budget lasts, else in scratch space."""
+
+    def __init__(self, engine: Engine, like: Matrix, columns: int, dtype: np.dtype, by_column: bool = False) -> None:
+        self.slab = engine.slab(like)
+        held = (length(self.slab), columns)
+        size = held[0] * columns * dtype.itemsize
+        self._values: Array | None = None
+        if _fits_in_memory(engine, size):
+            engine.held_bytes += size
+            self._values = np.empty(held, dtype, "F" if by_column else "C")
+        else:
+            self._scratch = engine.scratch
+            self._raw = self._scratch.array(self._scratch.reserve(size), held, dtype, by_column)
+        super().__init__(like.name, (like.shape[0], columns), dtype, Layout(by_column=by_column))
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        box = (shifted(rows, -self.slab.start), columns)
+        return self._raw(box) if self._values is None else self._values[box]
+
+    def write(self, start: int, values: Array, first_column: int = 0) -> None:
+        start -= self.slab.start
+        if self._values is not None:
+            self._values[start : start + len(values), first_column : first_column + values.shape[1]] = values
+            return
+        row_stride, column_stride = self._raw.strides
+        offset = self._raw.offset + start * row_stride + first_column * column_stride
+        for index, run in enumerate(values.T if self.layout.by_column else [values]):
+            self._scratch.write(offset + index * column_stride, run)
+
+
+class Staged(View):
+    """Reads this rank's rows from a store, and any others from their source."""
+
+    def __init__(self, source: Matrix, store: Store) -> None:
+        super().__init__(source, layout=store.layout)
+        self.store = store
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        held = self.store.slab.start <= rows.start and rows.stop <= self.store.slab.stop
+        return (self.store if held else self.source).read(rows, columns)
+
+
+def _fits_in_memory(engine: Engine, size: int) -> bool:
+    return engine.held_bytes + size <= engine.memory // 3
+
+
+def _tile_shape(matrix: Matrix, rows: int, memory: int) -> tuple[int, int]:
+    """The rows and columns to copy at a time: whole chunks, so that none is decoded twice."""
+    layout, columns = matrix.layout, matrix.shape[1]
+    most, wanted = (max(1, size // matrix.dtype.itemsize) for size in (memory // 8, min(memory // 8, _TILE_BYTES)))
+    if chunk_row_fits(matrix, memory) and not layout.by_column:
+        return layout.chunk_rows * max(1, wanted // (layout.chunk_rows * columns)), columns
+    width = min(layout.chunk_columns, columns)
+    most = max(most, layout.chunk_bytes)
+    height = min(layout.chunk_rows, max(1, most // width))
+    height *= max(1, min(-(-rows // height), wanted // (height * width)))
+    return height, width * max(1, wanted // (height * width))
+
+
+def stage(engine: Engine, matrix: Matrix, reread: bool = True) -> Matrix:
+    """The matrix in a form fit for sweeps. Without `reread`, it is copied only if sweeps cannot read it directly."""
+    layout = matrix.layout
+    if not layout.costly:
+        return matrix
+    if 3 * layout.chunk_bytes > _DECODING_ALLOWANCE:
+        engine.require(3 * layout.chunk_bytes, f"{matrix.name}: decoding one chunk")
+    slab = engine.slab(matrix)
+    size = length(slab) * matrix.row_bytes
+    has_room = _fits_in_memory(engine, size) or 2 * size < shutil.disk_usage(tempfile.gettempdir()).free
+    direct = chunk_row_fits(matrix, engine.memory)
+    if engine.team.combine(direct and not (reread and has_room), max):
+        return matrix
+
+    height, width = _tile_shape(matrix, matrix.shape[0], engine.memory)
+    store = Store(engine, matrix, matrix.shape[1], matrix.dtype, by_column=width < matrix.shape[1])
+
+    def copy(tile: tuple[slice, slice]) -> int:
+        values = matrix.read(*tile)
+        store.write(tile[0].start, values, tile[1].start)
+        return values.size
+
+    tiles = ((rows, columns) for columns in split(slice(0, matrix.shape[1]), width) for rows in split(slab, height))
+    tile_bytes = min(height, length(slab)) * min(width, matrix.shape[1]) * matrix.dtype.itemsize
+    with engine.progress("Decoding", length(slab) * matrix.shape[1]) as advance:
+        for done in engine.map(copy, tiles, 2 * tile_bytes + 2 * layout.chunk_bytes):
+            advance(done)
+    engine.passes += 1
+    return Staged(matrix, store)

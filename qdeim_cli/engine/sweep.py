@@ -1,0 +1,174 @@
+"""The sweep: apply a function to each block of rows, and merge the small results.
+
+Only this module and its neighbours know of threads, ranks, memory and progress.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .blocks import Block, checked, plan_sweep
+from .matrix import Array, Matrix, length, shifted, split
+from .rawfile import Scratch
+from .resources import MIB, require_memory
+from .team import T, Team, skipping_none
+
+Task = TypeVar("Task")
+Advance = Callable[[int], None]
+Progress = Callable[[str, int], AbstractContextManager[Advance]]
+
+
+def no_progress(label: str, total: int) -> AbstractContextManager[Advance]:
+    return nullcontext(lambda done: None)
+
+
+def add(first: Any, second: Any) -> Any:
+    """Merge results by summing them, entry by entry if they are tuples."""
+    if isinstance(first, tuple):
+        return tuple(add(*pair) for pair in zip(first, second, strict=True))
+    first += second
+    return first
+
+
+def concatenate(first: tuple[Array, ...], second: tuple[Array, ...]) -> Any:
+    """Merge tuples of arrays by joining them, entry by entry."""
+    return tuple(np.concatenate(pair) for pair in zip(first, second, strict=True))
+
+
+class Engine:
+    def __init__(self, memory: int, threads: int, team: Team | None = None, progress: Progress = no_progress) -> None:
+        self.memory = memory
+        self.threads = threads
+        self.team = team or Team()
+        self.progress = progress
+        self.passes = 0
+        self.held_bytes = 0  # copies of matrices kept in memory
+        self._slabs: dict[int, slice] = {}
+        self._pool: ThreadPoolExecutor | None = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Hold BLAS to one thread, since the sweeps bring their own, and release scratch space at the end."""
+        # Freeing one large block teaches glibc to recycle smaller ones instead of mapping fresh pages for each.
+        np.empty(16 * MIB, np.uint8)
+        try:
+            with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+                yield
+        finally:
+            if self._pool:  # a signal can leave a sweep's last tasks running
+                self._pool.shutdown(cancel_futures=True)
+            if "scratch" in vars(self):
+                self.scratch.close()
+
+    def dense_work(self, order: int) -> AbstractContextManager[Any]:
+        """Lend the threads to BLAS between sweeps, for factorizations large enough to gain."""
+        return threadpool_limits(self.threads, "blas") if order >= 800 else nullcontext()
+
+    @cached_property
+    def scratch(self) -> Scratch:
+        return Scratch()
+
+    def alone(self) -> "Engine":
+        """An engine for data that every rank holds whole. Its sweeps are neither shared nor counted."""
+        return Engine(self.memory, self.threads)
+
+    def require(self, needed: float, purpose: str) -> None:
+        require_memory(self.memory, needed, purpose)
+
+    def slab(self, matrix: Matrix) -> slice:
+        """This rank's rows. Matrices of one height share the cut, which follows the chunks of the first."""
+        rows, team = matrix.shape[0], self.team
+        if rows not in self._slabs:
+            chunk = matrix.layout.chunk_rows
+            unit = chunk if chunk < rows else 1
+            units = -(-rows // unit)
+            start, stop = (min(rows, unit * (units * rank // team.size)) for rank in (team.rank, team.rank + 1))
+            self._slabs[rows] = slice(start, stop)
+        return self._slabs[rows]
+
+    def map(self, work: Callable[[Task], T], tasks: Iterable[Task], worker_bytes: int) -> Iterator[T]:
+        """Results in the order of the tasks, from as many threads as half of the budget allows."""
+
+        def quietly(task: Task) -> T:
+            with np.errstate(all="ignore"):
+                return work(task)
+
+        workers = min(self.threads, self.memory // (2 * worker_bytes + 1))
+        if workers <= 1:
+            for task in tasks:
+                yield quietly(task)
+                self.team.poll()
+            return
+        pending: deque[Future[T]] = deque()
+        pool = self._pool = ThreadPoolExecutor(workers)
+        try:
+            for task in tasks:
+                pending.append(pool.submit(quietly, task))
+                if len(pending) >= 2 * workers:
+                    yield pending.popleft().result()
+                    self.team.poll()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def sweep(
+        self,
+        label: str,
+        matrices: Sequence[Matrix],
+        visit: Callable[..., T],
+        merge: Callable[[T, T], T] = add,
+        *,
+        extra_row_bytes: int = 0,
+        result_bytes: int = 0,
+    ) -> T:
+        """Merge `visit(*blocks)` over all rows, in row order. Visits run concurrently; every rank gets the result.
+
+        `extra_row_bytes` is the width of what a visit computes, if that is wider than its blocks.
+        """
+        plan = plan_sweep(matrices, self.memory, extra_row_bytes)
+        slab = self.slab(matrices[0])
+        join = skipping_none(merge)
+        met_mask = threading.Event()
+
+        def block_of(matrix: Matrix, rows: slice, values: Array) -> Block:
+            block = Block(rows.start, *checked(matrix, range(rows.start, rows.stop), values))
+            if block.masked is not None:
+                met_mask.set()
+            return block
+
+        def visits(task: slice) -> Iterator[T]:
+            for span in split(task, plan.read_rows):
+                tiles = [(matrix, matrix.read_rows(span)) for matrix in matrices]
+                for part in split(slice(0, length(span)), plan.block_rows):
+                    yield visit(*(block_of(matrix, shifted(part, span.start), tile[part]) for matrix, tile in tiles))
+
+        def run(task: slice) -> tuple[T | None, int]:
+            return reduce(join, visits(task), None), length(task)
+
+        total: T | None = None
+        with self.progress(label, length(slab)) as advance:
+            for result, done in self.map(run, split(slab, plan.task_rows), plan.worker_bytes + 3 * result_bytes):
+                total = join(total, result)
+                advance(done)
+        self.passes += 1
+        merged, any_masked = self.team.combine(
+            (total, met_mask.is_set()), lambda first, second: (join(first[0], second[0]), first[1] or second[1])
+        )
+        for matrix in matrices:
+            matrix.known_finite |= not any_masked
+        return merged  # type: ignore[return-value]
+
+    def gather(self, matrix: Matrix, ids: Array) -> tuple[Array, Array | None]:
+        """A few rows on every rank, and which are masked. Each rank reads those in its own slab."""
+        slab = self.slab(matrix)
+        places = np.flatnonzero((ids >= slab.start) & (ids < slab.stop))
+        places, values = self.team.combine((places, matrix.take(ids[places])), concatenate)
+        return checked(matrix, ids, values[np.argsort(places)] if self.team.size > 1 else values)

@@ -1,0 +1,94 @@
+"""Matrices computed from others as they are read."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import QdeimError
+from .matrix import Array, Layout, Matrix, split
+
+
+class View(Matrix):
+    def __init__(self, source: Matrix, shape: tuple[int, int] | None = None, layout: Layout | None = None) -> None:
+        super().__init__(source.name, shape or source.shape, source.dtype, layout or source.layout)
+        self.source = source
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.source.read(rows, columns)
+
+    def locate(self, row: int, column: int) -> str:
+        return self.source.locate(row, column)
+
+
+def leading_columns(source: Matrix, count: int) -> Matrix:
+    return source if count == source.shape[1] else View(source, (source.shape[0], count))
+
+
+class Scaled(View):
+    def __init__(self, source: Matrix, factor: float) -> None:
+        super().__init__(source)
+        self.factor = factor
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.source.read(rows, columns) * self.factor
+
+
+def scaled(source: Matrix, factor: float) -> Matrix:
+    return source if factor == 1 else Scaled(source, factor)
+
+
+class Product(View):
+    """The source times a small matrix."""
+
+    def __init__(self, source: Matrix, factor: Array) -> None:
+        super().__init__(source, (source.shape[0], factor.shape[1]))
+        self.factor = factor
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        pieces = split(rows, 1 + (1 << 20) // self.source.row_bytes)
+        return np.concatenate([self.source.read_rows(piece) @ self.factor[:, columns] for piece in pieces])
+
+
+class Transposed(View):
+    """The plain transpose, without conjugation."""
+
+    def __init__(self, source: Matrix) -> None:
+        layout = source.layout
+        turned = replace(
+            layout, chunk_rows=layout.chunk_columns, chunk_columns=layout.chunk_rows, by_column=not layout.by_column
+        )
+        super().__init__(source, (source.shape[1], source.shape[0]), turned)
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.source.read(columns, rows).T
+
+    def locate(self, row: int, column: int) -> str:
+        return self.source.locate(column, row)
+
+
+class Weighted(View):
+    """W^(1/2) times the source, for a column of positive weights."""
+
+    def __init__(self, source: Matrix, weights: Matrix) -> None:
+        super().__init__(source)
+        self.weights = weights
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        values = self.source.read(rows, columns)
+        return values * root_weights(self.weights.name, self.weights.read_rows(rows), values, rows.start)
+
+
+def weighted(source: Matrix, weights: Matrix | None) -> Matrix:
+    return source if weights is None else Weighted(source, weights)
+
+
+def root_weights(name: str, weights: Array, values: Array, first_row: int) -> Array:
+    """Square roots of a column of weights. A row of `values` that holds no data needs no valid weight."""
+    valid = (weights > 0) & np.isfinite(weights)
+    if not valid.all():
+        needed = np.flatnonzero(~valid[:, 0] & (np.abs(values) > 0).any(axis=1))
+        if needed.size:
+            row = needed[0]
+            raise QdeimError(f"{name}: the weight of row {first_row + row} is {weights[row, 0]}; it must be positive")
+        weights = np.where(valid, weights, 1.0)
+    return np.asarray(np.sqrt(weights))

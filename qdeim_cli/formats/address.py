@@ -1,0 +1,68 @@
+"""Addresses: `PATH`, `PATH:NAME`, and patterns; and the order of numbered names."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import Decimal
+
+from ..errors import QdeimError
+
+STREAM = "-"
+_NUMBER = re.compile(r"((?:(?<![^=_/])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,3}(?!\d))?)")
+_FENICSX_TIME = re.compile(r"(?<![^/])(\d+)_(\d+(?:e[-+]?\d+)?)(?![^/])")
+
+
+@dataclass(frozen=True)
+class Address:
+    path: str
+    name: str = ""
+
+    def __str__(self) -> str:
+        path = "stdin" if self.path == STREAM else self.path
+        return f"{path}:{self.name}" if self.name else path
+
+    @property
+    def location(self) -> tuple[str, ...]:
+        """Equal for two spellings of one array, and a prefix for whatever contains it."""
+        return tuple(part for part in f"{os.path.realpath(self.path)}/{self.name}".split("/") if part)
+
+    def overlaps(self, other: "Address") -> bool:
+        return all(mine == theirs for mine, theirs in zip(self.location, other.location, strict=False))
+
+
+def readings(text: str) -> Iterator[Address]:
+    """Every way to read an address, the whole text as a path first."""
+    yield Address(text)
+    for colon in re.finditer(":", text):
+        yield Address(text[: colon.start()], text[colon.end() :].strip("/"))
+
+
+def existing(text: str) -> list[Address]:
+    """The files that an input address stands for."""
+    for address in readings(text):
+        if address.path == STREAM or os.path.exists(address.path):
+            return [address]
+    for address in readings(text):
+        if glob.has_magic(address.path) and (paths := glob.glob(address.path, recursive=True)):
+            return [Address(path, address.name) for path in sorted(paths, key=by_numbers)]
+    missing = text.split(":")[0]
+    raise QdeimError(f"{text}: " + ("no file matches this pattern" if glob.has_magic(missing) else "no such file"))
+
+
+def by_numbers(name: str) -> tuple[list[str | Decimal], str]:
+    """A sort key: `s2` before `s10`, and `t0.25` before `t0.5`."""
+    parts = _NUMBER.split(name)
+    return [Decimal(part) if place % 2 else part for place, part in enumerate(parts)], name
+
+
+def by_step(name: str) -> tuple[list[str | Decimal], str]:
+    """The same for arrays in a group, where FEniCSx writes the time 0.5 as `0_5`."""
+    return by_numbers(_FENICSX_TIME.sub(r"\1.\2", name))
+
+
+def series_of(name: str) -> str | None:
+    """What the steps of one series have in common: the name without its numbers. None if it has none."""
+    words = by_step(name)[0][::2]
+    return "*".join(map(str, words)) if len(words) > 1 else None

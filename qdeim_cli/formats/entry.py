@@ -1,0 +1,104 @@
+"""What every input format provides: a container of named arrays."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..engine.matrix import Array
+from ..engine.rawfile import Box
+from ..errors import QdeimError
+from .files import Files
+
+Reader = Callable[[Box], Array]
+
+_COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im")}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An array as a file describes it. `load` gives a `Reader`, or for a sparse entry the SciPy array."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], Any]
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    dimensions: tuple[str, ...] = ()
+    chunks: tuple[int, ...] | None = None
+    fortran: bool = False  # the first axis varies fastest in storage
+    matlab: bool = False  # axes flatten in column order, and a 1 x n array is a vector
+    sparse: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def long_axes(self) -> int:
+        return sum(extent > 1 for extent in self.shape)
+
+
+def is_complex_pair(dtype: np.dtype) -> bool:
+    names = tuple(name.lower() for name in dtype.names or ())
+    return names in _COMPLEX_FIELDS and all(dtype[index].kind in "iuf" for index in (0, 1))
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc" or is_complex_pair(dtype)
+
+
+def text_of(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+class Container(ABC):
+    format: str
+
+    def __init__(self, path: str, files: Files) -> None:
+        self.path = path
+        self.files = files
+
+    @abstractmethod
+    def entries(self) -> list[Entry]:
+        """All numeric arrays."""
+
+    def find(self, name: str) -> list[Entry]:
+        """The array of this name, or all arrays in the group of this name."""
+        return [entry for entry in self.entries() if not name or f"{entry.name}/".startswith(f"{name}/")]
+
+    def names(self) -> list[str]:
+        """What to offer when a name is not found."""
+        return [entry.name for entry in self.entries() if entry.name]
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Libraries raise all kinds of exception for a damaged file; give each the file's name and the likely cause."""
+    try:
+        yield
+    except (QdeimError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename and error.strerror:
+            raise QdeimError(f"{name}: {error.strerror}") from error
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise QdeimError(f"{name}: cannot be read ({detail}); the file may be cut short or damaged") from error
+
+
+def require_length(name: str, claimed: int, held: int) -> None:
+    if claimed > held:
+        raise QdeimError(
+            f"{name}: the header claims {claimed:,} bytes but there are only {held:,}; the file is cut short or damaged"
+        )
+
+
+def checked_sparse(values: Any) -> Any:
+    """SciPy's kernels trust a sparse array's indices, so those from a file must be verified."""
+    if hasattr(values, "check_format"):
+        values.check_format(full_check=True)
+    return values

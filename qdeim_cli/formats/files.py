@@ -1,0 +1,77 @@
+"""What readers share during a run: open handles, scratch space, and a way to warn."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..engine.matrix import Array
+from ..engine.rawfile import Box, Opener
+from ..engine.resources import MIB
+from ..engine.sweep import Engine
+
+_KEPT_OPEN = 48
+# Loading a small file whole may draw on the interpreter's allowance.
+_LOADING_ALLOWANCE = 48 * MIB
+_KEPT_IN_MEMORY = 4 * MIB
+
+
+class Files:
+    def __init__(self, engine: Engine, warn: Callable[[str], None], stdin: BinaryIO | None = None) -> None:
+        self.engine = engine
+        self.warn = warn
+        self.stdin = stdin
+        self.cleanup = ExitStack()
+        self._handles: dict[tuple[str, Callable[[str], Any]], Any] = {}
+        self._lock = threading.Lock()
+        self._bytes_in_memory = 0
+
+    @contextmanager
+    def handle(self, path: str, open_file: Callable[[str], AbstractContextManager[Any]]) -> Iterator[Any]:
+        """The first few files stay open. The rest are opened for each use, so thousands need few descriptors."""
+        key = (path, open_file)
+        with self._lock:
+            if key not in self._handles and len(self._handles) < _KEPT_OPEN:
+                self._handles[key] = self.cleanup.enter_context(open_file(path))
+        if key in self._handles:
+            yield self._handles[key]
+        else:
+            with open_file(path) as handle:
+                yield handle
+
+    def opener(self, path: str) -> Opener:
+        return lambda: self.handle(path, _descriptor)
+
+    def require_room(self, name: str, size: float, remedy: str) -> None:
+        """For formats that can only be loaded whole."""
+        if size > _LOADING_ALLOWANCE:
+            self.engine.require(size, f"{name} cannot be streamed ({remedy}), and loading it")
+
+    def keep(self, values: Array) -> Callable[[Box], Array]:
+        """A reader for an array that was loaded whole. All but the first few megabytes move to scratch space."""
+        if self._bytes_in_memory + values.nbytes <= _KEPT_IN_MEMORY:
+            self._bytes_in_memory += values.nbytes
+            return values.__getitem__
+        fortran = values.flags.f_contiguous
+        scratch = self.engine.scratch
+        return scratch.array(scratch.append(values.T if fortran else values), values.shape, values.dtype, fortran)
+
+    def spool(self, stream: Any, limit: int) -> tuple[int, int]:
+        """Copy up to `limit` bytes to scratch space, and return their offset and count."""
+        scratch = self.engine.scratch
+        start = scratch.size
+        while data := stream.read(min(MIB, limit - (scratch.size - start))):
+            scratch.append(np.frombuffer(data, np.uint8))
+        return start, scratch.size - start
+
+
+@contextmanager
+def _descriptor(path: str) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

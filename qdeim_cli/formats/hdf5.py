@@ -1,0 +1,123 @@
+"""HDF5, which includes NetCDF 4."""
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..engine.matrix import Array
+from ..engine.rawfile import Box, RawArray, packed_strides
+from ..errors import QdeimError
+from .decoding import ATTRIBUTES, with_native_fill
+from .entry import Container, Entry, Reader, is_numeric, require_length, text_of
+
+_NETCDF_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
+
+
+def open_for_reading(path: str) -> Any:
+    """Without locks, which many cluster file systems refuse."""
+    # The library lets this variable override the argument; and a process may already have the file open its own way.
+    setting = os.environ.pop("HDF5_USE_FILE_LOCKING", None)
+    try:
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+        return h5py.File(path, "r")
+    finally:
+        if setting is not None:
+            os.environ["HDF5_USE_FILE_LOCKING"] = setting
+
+
+class Hdf5(Container):
+    format = "HDF5"
+
+    def open(self) -> AbstractContextManager[Any]:
+        return self.files.handle(self.path, open_for_reading)
+
+    def entries(self) -> list[Entry]:
+        return self.find("")
+
+    def find(self, name: str) -> list[Entry]:
+        with self.open() as file:
+            item = file.get(name) if name else file
+            return [] if item is None else list(self._walk(name, item, frozenset()))
+
+    def _walk(self, name: str, item: Any, ancestors: frozenset[Any]) -> Iterator[Entry]:
+        if entry := self.entry(name, item):
+            yield entry
+        elif isinstance(item, h5py.Group) and item.id not in ancestors:
+            for key in item:
+                if not key.startswith("#"):  # MATLAB's bookkeeping
+                    child = item.get(key)
+                    yield from self._walk(f"{name}/{key}".lstrip("/"), child, ancestors | {item.id})
+
+    def entry(self, name: str, item: Any) -> Entry | None:
+        if not isinstance(item, h5py.Dataset) or item.shape is None or not is_numeric(item.dtype):
+            return None
+        present = set(item.attrs)
+        if "NAME" in present and text_of(item.attrs["NAME"]).startswith(_NETCDF_PLACEHOLDER):
+            return None
+        attributes = {key: item.attrs[key] for key in present & ATTRIBUTES}
+        if item.dtype.kind in "iuf":
+            attributes = with_native_fill(attributes, item.fillvalue)
+        dimensions = _dimension_names(item, present)
+        return Entry(name, item.shape, item.dtype, partial(self._load, name), attributes, dimensions, item.chunks)
+
+    def _load(self, name: str) -> Reader:
+        label = f"{self.path}:{name}"
+        with self.open() as file:
+            dataset = file[name]
+            _require_readable(label, dataset)
+            offset = dataset.id.get_offset() if dataset.file == file else None
+            # h5py serialises its calls; plain reads at the dataset's offset run in parallel.
+            if offset is not None and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype):
+                require_length(label, offset + dataset.nbytes, os.fstat(file.id.get_vfd_handle()).st_size)
+                strides = packed_strides(dataset.shape, dataset.dtype)
+                return RawArray(label, self._descriptor, offset, dataset.dtype, strides)
+        return partial(self._read, name)
+
+    @contextmanager
+    def _descriptor(self) -> Iterator[int]:
+        with self.open() as file:
+            yield file.id.get_vfd_handle()
+
+    def _read(self, name: str, box: Box) -> Array:
+        with self.open() as file:
+            return np.asarray(file[name][box])
+
+
+def _dimension_names(dataset: Any, attributes: set[str]) -> tuple[str, ...]:
+    for key in sorted(attributes & {"_ARRAY_DIMENSIONS", "Dimensions", "dimensions", "DIMENSION_LABELS"}):
+        names = [text_of(name) for name in np.atleast_1d(dataset.attrs[key])]
+        names = names[0].replace(",", " ").split() if len(names) == 1 else names
+        if len(names) == dataset.ndim and any(names):
+            return tuple(names)
+    if "DIMENSION_LIST" in attributes:
+        with suppress(KeyError, OSError, RuntimeError, ValueError):  # copying a dataset leaves dangling references
+            scales = dataset.attrs["DIMENSION_LIST"]
+            return tuple(dataset.file[axis[0]].name.rsplit("/", 1)[-1] if len(axis) else "" for axis in scales)
+    return ()
+
+
+def _require_readable(label: str, dataset: Any) -> None:
+    """HDF5 answers with fill values, not errors, where data are absent."""
+    if dataset.is_virtual:
+        folders = [os.path.dirname(dataset.file.filename), "", *os.environ.get("HDF5_VDS_PREFIX", "").split(":")]
+        for source in {source.file_name for source in dataset.virtual_sources()}:
+            if "%" not in source and not any(os.path.exists(os.path.join(folder, source)) for folder in folders):
+                raise QdeimError(f"{label}: the virtual dataset needs {source}, which is missing")
+    elif dataset.size and not dataset.external and not dataset.id.get_storage_size():
+        raise QdeimError(f"{label}: the dataset was declared, but no data were ever written to it")
+    properties = dataset.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import hdf5plugin  # noqa: F401 - importing it registers its filters
+        if not h5py.h5z.filter_avail(code):
+            title = text_of(name).split(";")[0] or "unnamed"
+            raise QdeimError(f"{label}: needs the HDF5 filter {code} ({title}); run: pip install hdf5plugin")

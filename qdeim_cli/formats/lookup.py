@@ -1,0 +1,81 @@
+"""Which arrays of a container a name stands for."""
+
+import glob
+from collections import Counter
+from fnmatch import fnmatchcase
+
+from ..errors import QdeimError
+from .address import Address, by_step, series_of
+from .entry import Container, Entry, text_of
+
+_LISTED = 12
+
+
+def listing(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED} more (see `qdeim info`)" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
+
+
+def candidates(entries: list[Entry]) -> list[Entry]:
+    """The arrays that could be meant when none is named: matrices if there are any, and never coordinates."""
+    auxiliary = {
+        name
+        for entry in entries
+        for key in ("bounds", "coordinates")
+        for name in text_of(entry.attributes.get(key)).split()
+    }
+    fields = [entry for entry in entries if entry.name.rsplit("/", 1)[-1] not in auxiliary]
+    for least in (2, 1):
+        if found := [entry for entry in fields if entry.long_axes >= least]:
+            return found
+    return entries
+
+
+def look_up(container: Container, name: str, variable: str = "") -> list[Entry]:
+    """One array, or the steps of a series in order."""
+    full = f"{name}/{variable}".strip("/")
+    entries = container.find(full)
+    if len(entries) == 1 and entries[0].name == full:
+        return entries
+    if entries:
+        return (_steps(container, full, entries) if full else []) or [_only_matrix(container, full, entries)]
+    # A pattern of names, or a group for each step with the variable inside.
+    patterns = [full, f"{glob.escape(name)}/*/{glob.escape(variable)}".lstrip("/")] if variable else [full]
+    for pattern in filter(glob.has_magic, patterns):
+        matches = [entry for entry in container.entries() if _matches(entry.name, pattern)]
+        if matches:
+            return sorted(matches, key=lambda entry: by_step(entry.name))
+    names = container.names()
+    if not full:
+        raise QdeimError(f"{container.path}: holds no numeric array")
+    offer = f"it has {listing(names)}" if names else "it has no named arrays or columns"
+    raise QdeimError(f"{container.path}: has no numeric array named '{full}'; {offer}")
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return name.count("/") == pattern.count("/") and fnmatchcase(name, pattern)
+
+
+def _steps(container: Container, group: str, entries: list[Entry]) -> list[Entry]:
+    """The numbered arrays in a group, if they form one series."""
+    series = {entry.name: series_of(entry.name.removeprefix(f"{group}/")) for entry in entries}
+    kinds = Counter(kind for kind in series.values() if kind)
+    if not kinds or max(kinds.values()) < 2:
+        return []
+    if len(kinds) > 1:
+        patterns = listing([f"'{group}/{kind}'" for kind in kinds])
+        raise QdeimError(f"{container.path}:{group}: holds several series; name one by its pattern: {patterns}")
+    if others := [name for name, kind in series.items() if not kind]:
+        container.files.warn(f"{container.path}: left out {listing(others)}, for want of a step number")
+    return sorted((entry for entry in entries if series[entry.name]), key=lambda entry: by_step(entry.name))
+
+
+def _only_matrix(container: Container, group: str, entries: list[Entry]) -> Entry:
+    found = candidates(entries)
+    if len(found) > 1:
+        shapes = listing([f"{entry.name} ({' x '.join(map(str, entry.shape))})" for entry in found])
+        raise QdeimError(
+            f"{Address(container.path, group)}: holds several arrays; choose one as {container.path}:NAME, "
+            f"or a series by a pattern such as 'step_*'. There are {shapes}"
+        )
+    return found[0]

@@ -1,0 +1,64 @@
+"""MATLAB's .mat up to version 7, through SciPy. It loads a variable whole."""
+
+import math
+import os
+import struct
+from collections.abc import Iterator
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from .entry import Container, Entry, checked_sparse, require_length
+
+HEADER_BYTES = 128
+NUMERIC_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
+    f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+_REMEDY = "save it with -v7.3, which can"
+
+
+def elements(path: str, stream: IO[bytes]) -> Iterator[tuple[int, int]]:
+    """The offset and length of each variable in a version 5 file."""
+    order = "<" if stream.read(HEADER_BYTES)[-2:] == b"IM" else ">"
+    offset, end = HEADER_BYTES, os.fstat(stream.fileno()).st_size
+    while offset < end:
+        stream.seek(offset)
+        size = 8 + struct.unpack(f"{order}II", stream.read(8))[1]
+        require_length(path, offset + size, end)
+        yield offset, size
+        offset += size
+
+
+class Matlab(Container):
+    format = "MATLAB v5"
+
+    def entries(self) -> list[Entry]:
+        from scipy.io import whosmat
+
+        with open(self.path, "rb") as stream:
+            sizes = [size for _, size in elements(self.path, stream)]
+        entries = []
+        for (name, shape, kind), stored in zip(whosmat(self.path, appendmat=False), sizes, strict=True):
+            shape = tuple(map(int, shape))
+            if kind == "sparse":
+                load = partial(self._load_sparse, name, 12 * stored + 8 * sum(shape))
+                entries.append(Entry(name, shape, np.dtype("f8"), load, sparse=True))
+            elif kind in NUMERIC_CLASSES and not name.startswith("__"):
+                dtype = np.dtype(NUMERIC_CLASSES[kind])
+                load = partial(self._load_dense, name, 2 * math.prod(shape) * dtype.itemsize)
+                entries.append(Entry(name, shape, dtype, load, fortran=True, matlab=True))
+        return entries
+
+    def _variable(self, name: str, size: int) -> Any:
+        from scipy.io import loadmat
+
+        self.files.require_room(f"{self.path}:{name}", size, _REMEDY)
+        return loadmat(self.path, appendmat=False, variable_names=[name])[name]
+
+    def _load_dense(self, name: str, size: int) -> Any:
+        values = self._variable(name, size)
+        return self.files.keep(values if isinstance(values, np.ndarray) else checked_sparse(values).toarray())
+
+    def _load_sparse(self, name: str, size: int) -> Any:
+        return checked_sparse(self._variable(name, size))

@@ -1,0 +1,34 @@
+"""Classic NetCDF. SciPy parses the header; the data are then read in place."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+from ..engine.rawfile import RawArray
+from .decoding import ATTRIBUTES, with_native_fill
+from .entry import Container, Entry, is_numeric
+
+_DEFAULT_FLOAT_FILL = 9.969209968386869e36
+
+
+class Netcdf3(Container):
+    format = "NetCDF 3"
+
+    def entries(self) -> list[Entry]:
+        from scipy.io import netcdf_file
+
+        with warnings.catch_warnings(), open(self.path, "rb") as stream:
+            warnings.simplefilter("ignore", RuntimeWarning)  # about views of the map, which are never touched
+            with netcdf_file(stream, mmap=True) as file:
+                start = file._mm_buf.ctypes.data
+                variables = file.variables.items()
+                return [self._entry(name, value, start) for name, value in variables if is_numeric(value.data.dtype)]
+
+    def _entry(self, name: str, variable: Any, start: int) -> Entry:
+        data = variable.data
+        opener = self.files.opener(self.path)
+        load = partial(RawArray, self.path, opener, data.ctypes.data - start, data.dtype, data.strides)
+        attributes = {key: getattr(variable, key) for key in ATTRIBUTES if hasattr(variable, key)}
+        if data.dtype.kind == "f":
+            attributes = with_native_fill(attributes, _DEFAULT_FLOAT_FILL)
+        return Entry(name, data.shape, data.dtype, load, attributes, tuple(variable.dimensions))

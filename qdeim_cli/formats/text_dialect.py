@@ -1,0 +1,120 @@
+"""How a text table is written: its encoding, separator, decimal mark and header."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+Line = tuple[int, str]  # its number, from 1, and its text
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT = re.compile(r"(?:^|\s|(?<=\d))#.*|^\s*(?:%|!|//).*|^sep=.$|\x1a")
+_REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
+_NUMBER = re.compile(rf"[-+]?{_REAL}|(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}?j", re.ASCII)
+_WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
+_BLANK = " \t\r\n,;\"'\ufeff\xa0"
+
+
+def encoding_of(head: bytes) -> str | None:
+    """None if these first bytes are not text."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    pairs = len(head) // 2
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if pairs and zeros.count(0) > 0.8 * pairs and head.count(0) <= pairs:
+            return encoding
+    if re.search(rb"[\x00-\x08\x0e-\x19]", head):
+        return None
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def uncommented(lines: Iterable[Line]) -> Iterator[Line]:
+    for number, text in lines:
+        if not text[:1].isdigit() or "#" in text or "\x1a" in text:
+            text = _COMMENT.sub("", text.replace("#N/A", "nan").lstrip("\ufeff"))
+        if not text.isspace() and text:
+            yield number, text.rstrip("\r\n")
+
+
+def is_empty_row(text: str) -> bool:
+    """Separators alone."""
+    return not text.strip(_BLANK)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str | None  # None is any white space
+    decimal_comma: bool = False
+
+    def fields(self, text: str) -> list[str]:
+        if self.separator is None:
+            quoted = re.findall(r'"([^"]*)"|(\S+)', text) if '"' in text else None
+            return [inside or bare for inside, bare in quoted] if quoted else text.split()
+        if '"' not in text:
+            return [field.strip() for field in text.split(self.separator)]
+        return [field.strip() for field in next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))]
+
+    def number(self, field: str) -> complex | None:
+        """The value of a field, NaN for a missing one, and None for what is not a number."""
+        word = field.lower().replace("\u2212", "-")
+        if self.decimal_comma:
+            word = "?" if "." in word else word.replace(",", ".")
+        word = _WORDS.get(word, word)
+        if not _NUMBER.fullmatch(word):
+            word = word.removeprefix("(").removesuffix(")").replace("+-", "-")
+            word = re.sub(r"(?<=[\d.])\s*([-+])\s*", r"\1", word)
+            word = re.sub(r"(?<=[\d.])d", "e", word)
+            word = re.sub(r"(?<=[\d.nf])(?:\*?i|im)$", "j", word)
+            word = re.sub(r"^([-+]?\d*\.\d+)([-+]\d{3})$", r"\1e\2", word)  # Fortran drops the E before three digits
+        return complex(word) if _NUMBER.fullmatch(word) and word != "j" else None
+
+    def is_data(self, text: str) -> bool:
+        """Judged loosely, so that a first row with a typing error is reported and not skipped as a header."""
+        fields = [field for field in self.fields(text) if field]
+        alike = [self.number(field) is not None or bool(re.fullmatch(r"[-+.]?\d\S*", field)) for field in fields]
+        return bool(fields) and 2 * sum(alike) >= len(fields)
+
+
+# In order of preference, for text that several read equally well.
+_DIALECTS = (
+    Dialect(","),
+    Dialect(";"),
+    Dialect("\t"),
+    Dialect(None),
+    Dialect(";", decimal_comma=True),
+    Dialect("\t", decimal_comma=True),
+    Dialect(None, decimal_comma=True),
+    Dialect(",", decimal_comma=True),
+    Dialect("|"),
+)
+
+
+def dialect_of(sample: list[str]) -> Dialect:
+    """The one that reads most of the sample as numbers."""
+
+    def merit(dialect: Dialect) -> tuple[float, int]:
+        rows = [dialect.fields(text)[:24] for text in sample if not is_empty_row(text)]
+        shares = [sum(dialect.number(field) is not None for field in row) / len(row) for row in rows]
+        # Tabs used for alignment leave rows of unequal length, or a column that is always empty.
+        gaps = dialect.separator == "\t" and any(not any(column) for column in zip(*rows, strict=False))
+        return sum(share * (2 if share == 1 else 1) for share in shares), -gaps
+
+    present = [dialect for dialect in _DIALECTS if any((dialect.separator or "") in text for text in sample)]
+    best = (-1.0, 0), _DIALECTS[3]
+    for dialect in present:
+        best = max(best, (merit(dialect), dialect), key=lambda pair: pair[0])
+        if best[0] == (2 * len(sample), 0):
+            break
+    return best[1]

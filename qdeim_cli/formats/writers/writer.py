@@ -1,0 +1,109 @@
+"""The steps that every output format goes through, and the formats that hold one array."""
+
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from ...engine.matrix import Array, split
+from ...engine.rawfile import RawArray, packed_strides
+from ...errors import QdeimError
+from ..detect import signature
+from .atomic import Drafts, flush
+from .sinks import Placement
+
+Shape = tuple[int, ...]
+
+
+class Writer:
+    """One output file, on the leading rank. As it stands, it publishes whatever bytes were put in `draft`."""
+
+    container: str | None = None  # the signature of a format that holds named arrays
+
+    def __init__(self, target: Path, drafts: Drafts, provenance: Mapping[str, str]) -> None:
+        self.target = target
+        self.drafts = drafts
+        self.draft = drafts.folder / "output"
+        self.provenance = provenance
+        self.adds = False  # whether the arrays that the target already holds must stay
+
+    def check(self, name: str, explicit: bool) -> None:
+        """Refuse, before the work, an array that could not be stored. `explicit`: the user gave the name."""
+        if self.target.is_dir():
+            raise QdeimError(f"{self.target}: is a folder; give a file name")
+        if explicit and self.target.is_file() and self.target.stat().st_size and not self.extends_target():
+            raise QdeimError(f"{self.target}: exists, but not in a format to which '{name}' can be added")
+
+    def extends_target(self) -> bool:
+        return self.adds and self.target.is_file() and signature(self.target) == self.container
+
+    def create(self, name: str, shape: Shape, dtype: np.dtype) -> Placement:
+        raise QdeimError(f"{self.target}: cannot hold an array")
+
+    def finish(self) -> None:
+        """Turn the written rows into the finished draft. For a container, the target is locked."""
+
+    def secure(self) -> None:
+        flush(self.draft)
+        if self.target.is_file():
+            shutil.copymode(self.target, self.draft)
+
+    def publish(self) -> None:
+        self.drafts.swap_in(self.draft, self.target)
+
+
+class RawDraft:
+    """An array written as .npy, to be published as it is or converted."""
+
+    def __init__(self, path: Path, shape: Shape, dtype: np.dtype) -> None:
+        self.path, self.shape, self.dtype = path, shape, dtype
+        with open(path, "wb") as stream:
+            npy_format.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+            self.placement = Placement(str(path), stream.tell())
+
+    def blocks(self) -> Iterator[tuple[int, Array]]:
+        """The first row and the values of each block, always with two axes."""
+        shape = (*self.shape, 1)[:2]
+        with open(self.path, "rb") as stream:
+            strides = packed_strides(shape, self.dtype)
+            raw = RawArray(
+                str(self.path), lambda: nullcontext(stream.fileno()), self.placement.offset, self.dtype, strides
+            )
+            for rows in split(slice(0, shape[0]), 1 + (1 << 21) // strides[0]):
+                yield rows.start, raw((rows, slice(0, shape[1])))
+
+
+class NpyWriter(Writer):
+    def create(self, name: str, shape: Shape, dtype: np.dtype) -> Placement:
+        return RawDraft(self.draft, shape, dtype).placement
+
+
+class ConvertingWriter(Writer):
+    """For formats whose bytes cannot be placed row by row."""
+
+    def __init__(self, target: Path, drafts: Drafts, provenance: Mapping[str, str]) -> None:
+        super().__init__(target, drafts, provenance)
+        self.arrays: dict[str, RawDraft] = {}
+
+    def create(self, name: str, shape: Shape, dtype: np.dtype) -> Placement:
+        self.arrays[name] = RawDraft(self.drafts.folder / f"array-{len(self.arrays)}", shape, dtype)
+        return self.arrays[name].placement
+
+
+class TextWriter(ConvertingWriter):
+    """Each value with the fewest digits that give it back exactly."""
+
+    def finish(self) -> None:
+        separator = {".csv": ",", ".tsv": "\t"}.get(self.target.suffix.lower(), " ")
+        (array,) = self.arrays.values()
+        spell = _spell_complex if array.dtype.kind == "c" else repr
+        with open(self.draft, "w") as stream:
+            for _, values in array.blocks():
+                stream.writelines(separator.join(map(spell, row.tolist())) + "\n" for row in values)
+
+
+def _spell_complex(value: complex) -> str:
+    return f"{value.real!r}{value.imag:+}j"

@@ -1,0 +1,115 @@
+"""The shape of a basis: whether it is orthonormal, and if not, its triangular factor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .engine.blocks import Block
+from .engine.matrix import Array, Matrix
+from .engine.sweep import Engine
+from .engine.views import scaled
+from .errors import QdeimError
+from .linalg import EPS, adjoint, column_squares, gram_factor, row_squares, triangle, uniform_hash
+
+_PROBES = 3
+_EXACTLY_ORTHONORMAL = 1e-11
+_NEARLY_ORTHONORMAL = 1e-5  # a basis stored in single precision deserves no warning
+_SAFE_SQUARES = (2.0**-60, 2.0**60)  # float32 screens need this range
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """`factor` is the m x m R with R*R = U*U, or None for the identity. `scale` is a power of two that tames U."""
+
+    factor: Array | None = None
+    scale: float = 1.0
+
+    @property
+    def singular_range(self) -> tuple[float, float]:
+        if self.factor is None:
+            return 1.0, 1.0
+        values = np.linalg.svd(self.factor, compute_uv=False)
+        return float(values[-1]), float(values[0])
+
+    @property
+    def orthonormal(self) -> bool:
+        return all(abs(value - 1) <= _NEARLY_ORTHONORMAL for value in self.singular_range)
+
+    def leading(self, rank: int) -> "Geometry":
+        """That of the first columns."""
+        return self if self.factor is None else Geometry(self.factor[:rank, :rank], self.scale)
+
+    def whiten(self, rows: Array) -> Array:
+        """The same rows of the orthonormal basis U R^-1."""
+        return rows if self.factor is None else np.asarray(rows @ np.linalg.inv(self.factor))
+
+    def stretch(self, coefficients: Array) -> Array:
+        """R times the coefficients: the coordinates of U times them in the orthonormal basis."""
+        return coefficients if self.factor is None else np.asarray(self.factor @ coefficients)
+
+
+def unit_scale(engine: Engine, matrix: Matrix) -> float:
+    """The power of two that brings the largest entry near 1, so that squares neither overflow nor vanish."""
+
+    def largest(block: Block) -> float:
+        return float(max(np.abs(block.values.real).max(), np.abs(block.values.imag).max()))
+
+    return 2.0 ** min(-math.frexp(engine.sweep("Scaling", [matrix], largest, max))[1], 1020)
+
+
+def measure(engine: Engine, basis: Matrix, watch: Callable[[Block, Array], None] | None = None) -> Geometry:
+    """One sweep for an orthonormal basis, a few more for any other. `watch` sees each block and its squared row norms.
+
+    U*U is applied to a few fixed noise vectors, which costs no more than reading.
+    """
+    modes = basis.shape[1]
+    engine.require(12 * modes * basis.row_bytes, f"{basis.name}: work on {modes} modes")
+    probes = (uniform_hash(np.arange(modes * _PROBES)).reshape(modes, _PROBES) * 2 - 1).astype(basis.dtype)
+
+    def visit(block: Block) -> tuple[Array, float]:
+        squares = row_squares(block.values)
+        if watch:
+            watch(block, squares)
+        return adjoint(block.values @ probes) @ block.values, float(squares.max())
+
+    product, peak = engine.sweep("Surveying", [basis], visit, lambda a, b: (a[0] + b[0], max(a[1], b[1])))
+    if np.linalg.norm(product - probes.T) <= _EXACTLY_ORTHONORMAL:
+        return Geometry()
+    scale = 1.0 if _SAFE_SQUARES[0] < peak < _SAFE_SQUARES[1] else unit_scale(engine, basis)
+    return Geometry(_triangular_factor(engine, scaled(basis, scale)) / scale, scale)
+
+
+def _triangular_factor(engine: Engine, basis: Matrix) -> Array:
+    """Iterated Cholesky QR: each round factors the Gram matrix of the basis as the last round left it."""
+    rows, modes = basis.shape
+    factor = np.eye(modes, dtype=basis.dtype)
+    for attempt in range(4):
+        inverse = np.linalg.inv(factor) if attempt else None
+
+        def visit(block: Block, inverse: Array | None = inverse) -> Array:
+            values = block.values if inverse is None else block.values @ inverse
+            return adjoint(values) @ values
+
+        gram = engine.sweep("Factoring the basis", [basis], visit, result_bytes=factor.nbytes)
+        step, norms, _ = gram_factor(gram)
+        if not norms.all():
+            raise rank_deficient(basis, f"column {int(np.argmin(norms))} is zero or depends on earlier ones")
+        weakest = np.linalg.svd(step / norms, compute_uv=False)[-1]
+        if weakest < 1e-7:  # rounding hides what is there: lift it, and look again in the next round
+            step = np.vstack([step, np.diag(1e-7 * norms)])
+        factor = triangle(step) @ factor
+        if weakest > 0.01:
+            break
+    singular = np.linalg.svd(factor / np.sqrt(column_squares(factor)), compute_uv=False)
+    rank = int((singular > 10 * EPS * math.sqrt(rows * modes) * singular[0]).sum())
+    if rank < modes:
+        raise rank_deficient(basis, f"its {modes} columns have numerical rank {rank}")
+    return factor
+
+
+def rank_deficient(basis: Matrix, evidence: str) -> QdeimError:
+    return QdeimError(
+        f"{basis.name}: the basis is rank-deficient: {evidence}. Use fewer columns with --rank, or run `qdeim pod` on it"
+    )

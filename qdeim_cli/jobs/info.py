@@ -1,0 +1,94 @@
+from collections import defaultdict
+from dataclasses import dataclass
+
+from ..errors import QdeimError
+from ..formats.address import Address, by_step, existing, series_of
+from ..formats.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_within_limits, snapshot_axes
+from ..formats.detect import open_container
+from ..formats.entry import Container, Entry, is_complex_pair, reading
+from ..formats.lookup import look_up
+from .session import session
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+@dataclass(frozen=True)
+class ArrayInfo:
+    """An array, or a series of `steps` numbered arrays alike. `rows` and `snapshots` are what `pod` would see."""
+
+    name: str
+    steps: int
+    shape: tuple[int, ...]
+    dtype: str
+    sparse: bool
+    chunks: tuple[int, ...] | None
+    dimensions: tuple[str, ...]
+    attributes: list[str]
+    snapshot_axis: Axes | None
+    rows: int | None
+    snapshots: int | None
+
+
+@dataclass(frozen=True)
+class InfoResult:
+    path: str
+    format: str
+    files: int
+    arrays: list[ArrayInfo]
+    columns: list[str]
+    """A text table's header."""
+    default: ArrayInfo | None
+    """What `pod` reads from this address; if nothing, `problem` says why."""
+    problem: str | None
+
+
+def info(source: str, snapshot_axis: AxisChoice) -> InfoResult:
+    with session() as run:
+        axes = parse_axes(snapshot_axis)
+        address, *others = existing(source)
+        with reading(str(address)):
+            container = open_container(address.path, run.inputs.files)
+            entries = container.find(address.name) or look_up(container, address.name)
+            default, problem = _default(container, address, axes)
+            columns = container.names() if container.format == "text" else []
+        arrays = [_describe(name, steps, axes) for name, steps in _grouped(entries).items()]
+        arrays.sort(key=lambda array: -(array.rows or 0) * (array.snapshots or 0))
+        return InfoResult(address.path, container.format, 1 + len(others), arrays, columns, default, problem)
+
+
+def _default(container: Container, address: Address, axes: Axes | None) -> tuple[ArrayInfo | None, str | None]:
+    try:
+        steps = look_up(container, address.name)
+        label = str(Address(address.path, steps[0].name))
+        require_within_limits(label, matrix_shape(steps[0], snapshot_axes(label, steps[0], axes)), steps[0].sparse)
+    except QdeimError as error:
+        return None, str(error)
+    return _describe(steps[0].name if len(steps) == 1 else address.name, steps, axes), None
+
+
+def _grouped(entries: list[Entry]) -> dict[str, list[Entry]]:
+    """Series of three or more steps go under their pattern."""
+    alike = defaultdict(list)
+    for entry in entries:
+        alike[series_of(entry.name) or entry.name, entry.shape].append(entry)
+    groups = {}
+    for (pattern, _), steps in alike.items():
+        if len(steps) > 2 and pattern not in groups:
+            groups[pattern] = sorted(steps, key=lambda entry: by_step(entry.name))
+        else:
+            groups |= {entry.name: [entry] for entry in steps}
+    return groups
+
+
+def _describe(name: str, steps: list[Entry], given: Axes | None) -> ArrayInfo:
+    first = steps[0]
+    try:
+        shapes = [matrix_shape(step, snapshot_axes(name, step, given)) for step in steps]
+        reading_as = snapshot_axes(name, first, given), shapes[0][0], sum(count for _, count in shapes)
+    except QdeimError:
+        reading_as = None, None, None  # type: ignore[assignment]
+    dtype = f"complex{8 * first.dtype.itemsize}" if is_complex_pair(first.dtype) else first.dtype.name
+    packing = [key for key in _PACKING if key in first.attributes]
+    return ArrayInfo(
+        name, len(steps), first.shape, dtype, first.sparse, first.chunks, first.dimensions, packing, *reading_as
+    )

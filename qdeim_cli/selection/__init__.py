@@ -1,0 +1,1 @@
+"""Methods that choose rows of a basis. `methods.METHODS` lists them."""

@@ -1,0 +1,46 @@
+"""The rows of maximum volume, by trying every subset."""
+
+import math
+from itertools import combinations, islice
+
+import numpy as np
+
+from ..errors import QdeimError
+from ..linalg import TIE, triangle
+from .problem import Outcome, Problem
+from .search import too_few_rows
+
+MAX_SUBSETS = 2_000_000
+_BATCH_BYTES = 1 << 20
+
+
+def exhaustive(problem: Problem) -> Outcome:
+    basis, excluded = problem.basis, problem.excluded
+    free = problem.points - len(problem.keep)
+    allowed = basis.shape[0] - len(problem.keep) - (excluded.count if excluded else 0)
+    if min(free, allowed - free) > 64 or math.comb(allowed, free) > MAX_SUBSETS:
+        raise QdeimError(
+            f"{basis.name}: choosing {free} of {allowed} rows gives more than {MAX_SUBSETS:,} subsets, too many for "
+            "`exhaustive`; `--method maxvol` finds a local maximum"
+        )
+    search, kept = problem.search, problem.kept
+    problem.independent(search.own_geometry.whiten(kept.values))
+    if not free:
+        return problem.outcome(kept)
+    needed = 4 * allowed * basis.row_bytes + 8 * basis.shape[0] + 16 * math.comb(allowed, free)
+    problem.engine.require(needed, f"{basis.name}: an exhaustive search")
+    ids = np.arange(basis.shape[0])
+    pool = search.fetch(ids[~excluded.contains(ids)] if excluded else ids).without(kept.ids).nonzero()
+    if len(pool) < free:
+        raise too_few_rows(basis, problem.points, len(pool) + len(kept))
+
+    subsets = combinations(range(len(pool)), free)
+    log_volumes = []
+    while batch := list(islice(subsets, 1 + _BATCH_BYTES // (problem.points * basis.row_bytes))):
+        fixed = np.broadcast_to(kept.values, (len(batch), *kept.values.shape))
+        stack = np.concatenate([fixed, pool.values[np.array(batch)]], axis=1)
+        square = stack if problem.points == problem.modes else triangle(stack)
+        log_volumes.append(np.linalg.slogdet(square)[1])
+    volumes = np.concatenate(log_volumes)
+    best = int(np.argmax(volumes >= volumes.max() - TIE / 2))
+    return problem.outcome(kept + pool[list(next(islice(combinations(range(len(pool)), free), best, None)))])

@@ -1,0 +1,34 @@
+"""Gaussian elimination with complete pivoting (section 2.1.2 of the paper)."""
+
+import numpy as np
+
+from ..engine.matrix import Array
+from ..linalg import first_largest, squared
+from .deim import Elimination
+from .gappy import oversampled
+from .greedy import Judge
+from .problem import Outcome, Problem
+
+
+class CompletePivoting(Elimination):
+    lookahead = 12  # each verified step is a pass over the block, not a column of one GEMM
+
+    def pivot_column(self, remainder: Array) -> int:
+        return first_largest(squared(remainder))
+
+    def judge(self, picks: Array) -> Judge:
+        return _LargestRemainder([state.reducer.T for state in self.states(picks)])
+
+
+class _LargestRemainder(Judge):
+    def __init__(self, reducers: list[Array]) -> None:
+        self._reducers = reducers
+
+    def gains(self, values: Array) -> Array:
+        return np.array([np.abs(reducer @ values.T).max(axis=0) ** 2 for reducer in self._reducers])
+
+
+def lu(problem: Problem) -> Outcome:
+    smallest = problem.search.own_geometry.singular_range[0]
+    rule = CompletePivoting(np.eye(problem.modes, dtype=problem.basis.dtype) / smallest)
+    return problem.outcome(oversampled(problem, problem.spanning(rule)))

@@ -1,0 +1,54 @@
+"""Swap rows, starting from Q-DEIM's, until no swap raises the volume by more than 1% (Remark 2.3 of the paper)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..bounds import dominant_bound
+from ..engine.matrix import Array
+from ..engine.rows import Rows
+from ..interpolation import SINGULAR
+from ..linalg import first_largest, squared
+from .gappy import oversampled
+from .greedy import squared_components
+from .problem import Outcome, Problem
+from .qdeim import pivot_rows
+
+TOLERANCE = 1.01
+
+
+def dominate(chosen: Rows, pool: Rows, fixed: int) -> Rows:
+    """Swap at the largest |M_ij| in the pool while it exceeds the tolerance. The first `fixed` rows stay."""
+    pool = (pool + chosen).distinct()
+    places = np.searchsorted(pool.ids, chosen.ids)
+    entries = pool.values @ np.linalg.inv(chosen.values)[:, fixed:]
+    while entries.size:
+        row, column = divmod(first_largest(squared(entries).ravel()), entries.shape[1])
+        if abs(entries[row, column]) <= TOLERANCE:
+            break
+        change = entries[row].copy()
+        change[column] -= 1
+        entries -= np.outer(entries[:, column], change / entries[row, column])
+        places[fixed + column] = row
+    return pool[places]
+
+
+def maxvol(problem: Problem) -> Outcome:
+    search, start = problem.search, pivot_rows(problem)
+    places = problem.independent(search.own_geometry.whiten(problem.kept.values))
+    fixed = len(places)
+    square = start[[*places, *range(len(problem.keep), len(start))]]
+    while fixed < problem.modes and np.linalg.cond(search.own_geometry.whiten(square.values)) < SINGULAR:
+        directions = np.linalg.inv(square.values)[:, fixed:].T
+
+        def largest_entry(ids: Array, values: Array, directions: Array = directions) -> Array:
+            return np.asarray(squared_components(directions, values).max(axis=0))
+
+        pool = search.best_rows("Largest entries of M", largest_entry)[: 2 * search.pool_rows]
+        before, square = square, dominate(square, pool + search.sample[::8], fixed)
+        if (before.ids == square.ids).all():
+            break
+    outcome = problem.outcome(oversampled(problem, problem.kept + square[fixed:]))
+    if fixed or problem.excluded:
+        return outcome
+    return replace(outcome, certified_bound=dominant_bound(problem.basis.shape[0], problem.modes, TOLERANCE))

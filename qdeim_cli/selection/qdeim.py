@@ -1,0 +1,99 @@
+"""Q-DEIM: the Businger-Golub column pivots of U*. A row's gain is its squared distance from the chosen rows' span."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from ..engine.matrix import Array
+from ..engine.rows import Rows
+from ..linalg import adjoint, row_squares, squared, triangle
+from .gappy import oversampled
+from .greedy import Greedy, Judge, Screen, lowered, squared_components
+from .problem import Outcome, Problem, orthogonal_part
+
+_GROUP = 16  # suffix sums are small triangular GEMMs of this order, which beat both cumsum and one large GEMM
+_REFRESH_DROP = 16  # downdated norms are recomputed before their error can near the tie tolerance
+
+
+def _rotation(rows: Array) -> Array:
+    """A unitary Q that makes `rows @ Q` lower triangular."""
+    return np.linalg.qr(adjoint(rows), mode="complete")[0]
+
+
+class Pivoted(Greedy):
+    """`complement` has orthonormal columns that span what the chosen rows do not."""
+
+    def __init__(self, complement: Array, floor: float = Greedy.floor) -> None:
+        self.complement = complement
+        self.floor = floor
+
+    def after(self, rows: Array) -> Self:
+        return type(self)(self.complement @ _rotation(rows @ self.complement)[:, len(rows) :], self.floor)
+
+    def judge(self, picks: Array) -> Judge:
+        return _Distances((self.complement @ _rotation(picks @ self.complement)).T, len(picks))
+
+    def walk(self, pool: Array) -> Iterator[int]:
+        residuals = pool @ self.complement
+        taken: list[int] = []
+        while residuals.shape[1] and len(taken) < len(pool):
+            gains = row_squares(residuals)
+            stale = gains.max() / _REFRESH_DROP
+            directions = np.empty((max(1, residuals.shape[1] // 2), residuals.shape[1]), residuals.dtype)
+            for step in range(min(len(directions), len(pool) - len(taken))):
+                taken.append(self.best(gains, taken))
+                yield taken[-1]
+                direction = orthogonal_part(residuals[taken[-1]], directions[:step])
+                directions[step] = direction / (np.linalg.norm(direction) or 1)
+                gains -= squared(residuals @ directions[step].conj())
+                if gains.max() <= stale:
+                    break
+            residuals = residuals @ _rotation(directions[: step + 1])[:, step + 1 :]
+
+
+class _Distances(Judge):
+    """In rotated coordinates, the gain at step j is the sum of squares from j on: nothing is downdated."""
+
+    def __init__(self, rotation: Array, steps: int) -> None:
+        self._rotation = np.ascontiguousarray(rotation)
+        self._steps = steps
+
+    def gains(self, values: Array) -> Array:
+        return np.cumsum(squared_components(self._rotation, values)[::-1], axis=0)[::-1][: self._steps]
+
+    def screen(self, bars: Array, peak: float) -> Screen:
+        order, unit = len(self._rotation), bars.min()
+        rotation, slack = lowered(self._rotation / np.sqrt(unit), peak * np.sqrt(order / unit))
+        weights = np.concatenate([slack * unit / bars, np.ones(order - self._steps)])
+        # Each group's product replaces its squares by gain / bar, and takes the sum so far from the next group.
+        groups = []
+        for start in reversed(range(0, order, _GROUP)):
+            stop = min(start + _GROUP, order)
+            summing = np.triu(np.ones((stop - start, min(stop + 1, order) - start))) * weights[start:stop, None]
+            summing[:, stop - start :] /= weights[stop : stop + 1]
+            groups.append((start, stop, summing.astype(rotation.real.dtype)))
+
+        def scores(values: Array) -> Array:
+            squares = squared_components(rotation, values)
+            for start, stop, summing in groups:
+                squares[start:stop] = summing @ squares[start : stop + 1]
+            return np.asarray(squares[: self._steps].max(axis=0))
+
+        return scores
+
+
+def pivot_rows(problem: Problem) -> Rows:
+    floor = Greedy.floor * problem.search.own_geometry.singular_range[0] ** 2
+    return problem.spanning(Pivoted(np.eye(problem.modes, dtype=problem.basis.dtype), floor))
+
+
+def qdeim(problem: Problem) -> Outcome:
+    return problem.outcome(oversampled(problem, pivot_rows(problem)))
+
+
+def last_pivot(rows: Array) -> float:
+    """|T_mm| of the pivoted QR factorization of rows*."""
+    unit = np.abs(rows).max()
+    order = list(Pivoted(np.eye(rows.shape[1], dtype=rows.dtype)).walk(rows / unit))
+    return float(abs(triangle(adjoint(rows[order]))[-1, -1]))
