@@ -13,7 +13,6 @@ from .engine.views import scaled
 from .errors import QdeimError
 from .linalg import EPS, adjoint, column_squares, gram_factor, row_squares, triangle, uniform_hash
 
-_PROBES = 3
 _EXACTLY_ORTHONORMAL = 1e-11
 _NEARLY_ORTHONORMAL = 1e-5  # a basis stored in single precision deserves no warning
 _SAFE_SQUARES = (2.0**-60, 2.0**60)  # float32 screens need this range
@@ -62,20 +61,21 @@ def unit_scale(engine: Engine, matrix: Matrix) -> float:
 def measure(engine: Engine, basis: Matrix, watch: Callable[[Block, Array], None] | None = None) -> Geometry:
     """One sweep for an orthonormal basis, a few more for any other. `watch` sees each block and its squared row norms.
 
-    U*U is applied to a few fixed noise vectors, which costs no more than reading.
+    U*U is applied to a fixed noise vector, which costs no more than reading.
     """
     modes = basis.shape[1]
     engine.require(12 * modes * basis.row_bytes, f"{basis.name}: work on {modes} modes")
-    probes = (uniform_hash(np.arange(modes * _PROBES)).reshape(modes, _PROBES) * 2 - 1).astype(basis.dtype)
+    noise = uniform_hash(np.arange(modes))
+    probe = (noise - (noise < 0.5)).astype(basis.dtype)  # no entry is near zero
 
     def visit(block: Block) -> tuple[Array, float]:
         squares = row_squares(block.values)
         if watch:
             watch(block, squares)
-        return adjoint(block.values @ probes) @ block.values, float(squares.max())
+        return (block.values @ probe).conj() @ block.values, float(squares.max())
 
     product, peak = engine.sweep("Surveying", [basis], visit, lambda a, b: (a[0] + b[0], max(a[1], b[1])))
-    if np.linalg.norm(product - probes.T) <= _EXACTLY_ORTHONORMAL:
+    if np.linalg.norm(product - probe) <= _EXACTLY_ORTHONORMAL:
         return Geometry()
     scale = 1.0 if _SAFE_SQUARES[0] < peak < _SAFE_SQUARES[1] else unit_scale(engine, basis)
     return Geometry(_triangular_factor(engine, scaled(basis, scale)) / scale, scale)
@@ -110,6 +110,4 @@ def _triangular_factor(engine: Engine, basis: Matrix) -> Array:
 
 
 def rank_deficient(basis: Matrix, evidence: str) -> QdeimError:
-    return QdeimError(
-        f"{basis.name}: the basis is rank-deficient: {evidence}. Use fewer columns with --rank, or run `qdeim pod` on it"
-    )
+    return QdeimError(f"{basis.name}: the basis is rank-deficient: {evidence}. Lower --rank, or run `qdeim pod` on it")

@@ -44,12 +44,14 @@ def first_largest(values: Array) -> int:
     return int(np.argmax(values >= values.max() * (1 - TIE)))
 
 
-def gram_factor(gram: Array) -> tuple[Array, Array, float]:
-    """F with F*F = gram, each column accurate relative to its own norm; those norms; and the scaled Gram's norm.
+def gram_factor(gram: Array, floor: float = 0.0) -> tuple[Array, Array, float]:
+    """F with F*F = gram, each column accurate relative to its scale; those scales; and the scaled Gram's norm.
 
-    Scaling to a unit diagonal keeps the small directions. `eigh` replaces Cholesky, which fails at rank deficiency.
+    A column's scale is its norm, or `floor` times the largest if that is more. Scaling keeps the small directions.
+    `eigh` replaces Cholesky, which fails at rank deficiency.
     """
     norms = np.sqrt(np.maximum(gram.diagonal().real, 0))
+    norms = np.maximum(norms, floor * norms.max())
     divisors = np.where(norms > 0, norms, 1)
     eigenvalues, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
     return np.sqrt(np.maximum(eigenvalues, 0))[:, None] * adjoint(vectors) * norms, norms, float(eigenvalues[-1])

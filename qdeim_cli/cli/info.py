@@ -52,9 +52,8 @@ def _notes(array: "ArrayInfo") -> str:
 
 def _listing(result: "InfoResult") -> Lines:
     files = f"; the first of {result.files:,} files, whose snapshots pod joins" if result.files > 1 else ""
-    lines = [
-        f"{result.path}: {result.format}, {counted(sum(array.steps for array in result.arrays), 'numeric array')}{files}"
-    ]
+    count = sum(array.steps for array in result.arrays)
+    lines = [f"{result.path}: {result.format}, {counted(count, 'numeric array')}{files}"]
     rows = [
         (array.name or "-", _times(array.shape), array.dtype, _times(array.chunks), _as_matrix(array), _notes(array))
         for array in result.arrays[:_LISTED]

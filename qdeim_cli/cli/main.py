@@ -60,6 +60,8 @@ def _stop(number: int, frame: FrameType | None) -> None:
 def run() -> None:
     # Sweeps bring their own threads; a pool that OpenBLAS starts on import would only spin.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # A site's setting would override ours. Reading needs no lock, and writing goes to a private draft.
+    os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
     try:
         for number in _SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force

@@ -111,7 +111,7 @@ class Run:
             self._prints = team.leads
             if team.size == 1 < launched:
                 raise QdeimError(
-                    f"{launched} ranks were launched, but MPI sees one: mpi4py uses another MPI library than the launcher"
+                    f"{launched} ranks were launched, but MPI sees one; build mpi4py against the launcher's MPI"
                 )
         elif launched > 1 and not rank:
             console.warning(f"{launched} ranks were launched without --mpi, so each does the whole job on its own")

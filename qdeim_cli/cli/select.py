@@ -95,15 +95,11 @@ def _summary(result: "SelectResult", sampling: str, searches: int) -> Lines:
         f"constant {result.constant:.6g}, {counted(result.passes, 'sweep')}"
     ]
     if result.certified_bound:
-        lines.append(
-            f"Every |M_ij| <= 1.01 on the first {result.rank} rows, so the constant is at most {result.certified_bound:.6g}."
-        )
+        lines.append(f"No swap adds 1% to the volume, so the constant is below {result.certified_bound:.6g}.")
     if result.rows_visited is not None:
         how = "Sampling gave up, and Q-DEIM visited all" if result.full_search else "Visited"
         assumed = "; the basis is assumed orthonormal, not checked" if result.orthonormal is None else ""
-        lines.append(
-            f"{how} {counted(result.rows_visited, 'row')} for a threshold of {result.max_constant:.6g}{assumed}."
-        )
+        lines.append(f"{how} {counted(result.rows_visited, 'row')} (threshold {result.max_constant:.6g}){assumed}.")
         if sampling == "uniform" and (
             result.full_search or result.rows_visited > _LONG_SEARCH * result.rank * searches
         ):

@@ -18,6 +18,7 @@ Wanted = Callable[[Array], int]  # how many leading singular values must be accu
 
 _ACCURACY = 1e-14
 _MAX_SWEEPS = 5
+_SCALE_FLOOR = 1e-9  # columns of rounding noise can be nearly parallel, so they must not be scaled up in full
 _MILD = 0.02  # down to this fraction of sigma_1, the plain Gram matrix is accurate enough
 _SIGN_LEVEL = 0.61  # not 1 or 1/2, where the entries of symmetric modes would tie
 
@@ -61,7 +62,7 @@ def refine(tall: Tall, rotation: Array | None, wanted: Wanted) -> Spectrum:
     for _ in range(_MAX_SWEEPS):
         gram = tall.gram(rotation)
         with tall.engine.dense_work(len(gram)):
-            factor, norms, coupling = gram_factor(gram)
+            factor, norms, coupling = gram_factor(gram, _SCALE_FLOOR)
             del gram
             _, sigma, turn = np.linalg.svd(factor)
             turn = adjoint(turn)

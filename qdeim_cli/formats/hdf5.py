@@ -20,17 +20,12 @@ _NETCDF_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
 
 def open_for_reading(path: str) -> Any:
     """Without locks, which many cluster file systems refuse."""
-    # The library lets this variable override the argument; and a process may already have the file open its own way.
-    setting = os.environ.pop("HDF5_USE_FILE_LOCKING", None)
     try:
         return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
     except OSError as error:
         if "lock" not in str(error):
             raise
-        return h5py.File(path, "r")
-    finally:
-        if setting is not None:
-            os.environ["HDF5_USE_FILE_LOCKING"] = setting
+        return h5py.File(path, "r")  # the calling program has the file open, and HDF5 insists on the same settings
 
 
 class Hdf5(Container):

@@ -14,8 +14,7 @@ class MatrixMarket(Container):
     def entries(self) -> list[Entry]:
         from scipy.io import mminfo, mmread
 
-        with open(self.path, "rb") as stream:
-            rows, columns, count, storage, field, symmetry = mminfo(stream)
+        rows, columns, count, storage, field, symmetry = mminfo(self.path)
         sparse = storage == "coordinate"
         # Every stored value takes a digit and a separator.
         listed = count if sparse or symmetry == "general" else (count - rows) // 2
@@ -25,8 +24,7 @@ class MatrixMarket(Container):
         def load() -> Any:
             size = count * (6 if sparse else 2) * dtype.itemsize + 8 * rows
             self.files.require_room(self.path, size, "a dense matrix can be, as .npy or HDF5")
-            with open(self.path, "rb") as stream:
-                values = mmread(stream)
+            values = mmread(self.path)  # by name: given a stream, SciPy can abort the process
             return values if sparse else self.files.keep(values)
 
         return [Entry("", (rows, columns), dtype, load, sparse=sparse)]

@@ -110,7 +110,7 @@ def select(
         )
         if not met:
             raise ConstantNotMet(
-                f"the constant {result.constant:.6g} exceeds the limit {limit:.6g}; try --method minnorm or more --points",
+                f"the constant {result.constant:.6g} exceeds the limit {limit:.6g}; try -m minnorm or more --points",
                 result,
             )
         return result

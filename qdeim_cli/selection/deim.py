@@ -1,16 +1,38 @@
 """DEIM (Algorithm 1 of the paper): Gaussian elimination with partial pivoting. With more points, GNAT's rule."""
 
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rows import Rows
-from ..linalg import column_squares
-from .greedy import Greedy, Judge, Projection
+from ..linalg import column_squares, squared
+from .greedy import Greedy, Judge, Pool, Projection, components
 from .problem import Outcome, Problem
 
 _NEGLIGIBLE = 1e-10
+_PANEL = 16
+
+
+def eliminate(reducer: Array, remainder: Array, column: int) -> Array:
+    """Subtract multiples of one column so that a row with this remainder vanishes, and drop that column."""
+    multiples = remainder / (remainder[column] or 1)
+    return np.delete(reducer - np.outer(reducer[:, column], multiples), column, axis=1)
+
+
+def _residual_makers(square: Array) -> Array:
+    """The unit upper triangular G that makes `square @ G` lower triangular. The last row is not needed."""
+    order = square.shape[1]
+    makers = np.eye(order, dtype=square.dtype)
+    if order > 1:
+        half = order // 2
+        makers[:half, :half] = first = _residual_makers(square[:half, :half])
+        lower = np.tril(square[:half, :half] @ first)
+        np.fill_diagonal(lower, np.where(lower.diagonal() == 0, 1, lower.diagonal()))
+        makers[:half, half:] = -first @ np.linalg.solve(lower, square[:half, half:])
+        makers[:, half:] = makers[:, half:] @ _residual_makers(square[half:] @ makers[:, half:])
+    return makers
 
 
 class Elimination(Greedy):
@@ -19,33 +41,57 @@ class Elimination(Greedy):
     def __init__(self, reducer: Array) -> None:
         self.reducer = reducer
 
-    def pivot_column(self, remainder: Array) -> int:
-        # The first, unless a row that the user keeps happens to vanish there.
-        sizes = np.abs(remainder)
-        return int(np.argmax(sizes > _NEGLIGIBLE * sizes.max()))
-
-    def eliminate(self, row: Array) -> tuple[int, Array]:
-        """The column that this row removes, and the multiples of it to subtract from all."""
-        remainder = row @ self.reducer
-        column = self.pivot_column(remainder)
-        return column, remainder / (remainder[column] or 1)
-
     def after(self, rows: Array) -> Self:
-        state = self
-        for row in rows:
-            column, multiples = state.eliminate(row)
-            reducer = state.reducer - np.outer(state.reducer[:, column], multiples)
-            state = type(self)(np.delete(reducer, column, axis=1) if column else reducer[:, 1:])
-        return state
+        count, remainders = len(rows), rows @ self.reducer
+        try:
+            multiples = np.linalg.solve(remainders[:, :count], remainders[:, count:])
+        except np.linalg.LinAlgError:  # the rows that are allowed do not span; the final check says so
+            multiples = np.zeros_like(remainders[:, count:])
+        return type(self)(self.reducer[:, count:] - self.reducer[:, :count] @ multiples)
+
+    def directions(self, picks: Array) -> Array:
+        """A row for each pick: what turns any row into its residual at that step."""
+        leading = self.reducer[:, : len(picks)]
+        return np.asarray((leading @ _residual_makers(picks @ leading)).T)
 
     def judge(self, picks: Array) -> Judge:
-        return Projection(np.array([state.reducer[:, 0] for state in self.states(picks)]))
+        return Projection(self.directions(picks))
+
+    def walk(self, pool: Pool) -> Iterator[int]:
+        """Blocked, left-looking LU: only a narrow panel of the pool is read at each step."""
+        state = self
+        while state.reducer.shape[1]:
+            panel = components(state.reducer[:, :_PANEL].T, pool.values)
+            places: list[int] = []
+            lower = np.eye(len(panel), dtype=panel.dtype)
+            for step in range(len(panel)):
+                if pool.exhausted:
+                    return
+                if step:
+                    panel[step] -= np.linalg.solve(lower[:step, :step], panel[step, places]) @ panel[:step]
+                places.append(pool.take_best(squared(panel[step]), self.floor))
+                yield places[-1]
+                lower[step, : step + 1] = panel[: step + 1, places[-1]]
+                lower[step, step] = lower[step, step] or 1
+            state = state.after(pool.values[places])
 
 
 def column_scaling(problem: Problem) -> Array:
     """The diagonal matrix that gives each mode unit norm. DEIM's choices do not depend on it."""
     modes = np.eye(problem.modes, dtype=problem.basis.dtype)
     return np.asarray(modes / np.sqrt(column_squares(problem.search.own_geometry.stretch(modes))))
+
+
+def elimination(problem: Problem) -> Elimination:
+    """Each kept row stands for the first mode that is left, or for a later one if its residual vanishes there."""
+    scaling = reducer = column_scaling(problem)
+    left, used = list(range(problem.modes)), []
+    for row in problem.kept.values[problem.independent_places]:
+        sizes = np.abs(row @ reducer)
+        column = int(np.argmax(sizes > _NEGLIGIBLE * sizes.max()))
+        reducer = eliminate(reducer, row @ reducer, column)
+        used.append(left.pop(column))
+    return Elimination(scaling[:, used + left])
 
 
 class Gnat(Greedy):
@@ -74,13 +120,12 @@ class Gnat(Greedy):
 
 
 def deim_rows(problem: Problem) -> Rows:
-    return problem.spanning(Elimination(column_scaling(problem)))
+    return problem.spanning(elimination(problem))
 
 
 def deim(problem: Problem) -> Outcome:
     if problem.points == problem.modes:
         return problem.outcome(deim_rows(problem))
-    problem.independent(problem.search.own_geometry.whiten(problem.kept.values))
     return problem.outcome(
         problem.filled(problem.kept, lambda kept: Gnat(kept, column_scaling(problem), problem.points))
     )

@@ -11,7 +11,7 @@ from ..engine.rows import RowMask, Rows
 from ..linalg import row_squares, uniform_hash
 from .search import Search
 
-RowMap = Callable[[Array], Array]
+_LISTED_DRAWS = 16384
 
 
 class Draws(ABC):
@@ -68,7 +68,7 @@ def leverage_order(search: Search, seed: int) -> Array:
     def speed(ids: Array, values: Array) -> Array:
         return np.asarray(row_squares(search.own_geometry.whiten(values)) / -np.log(uniform_hash(ids, seed)))
 
-    return search.best_rows("Drawing rows", speed).ids
+    return search.best_rows("Drawing rows", speed, _LISTED_DRAWS).ids
 
 
 class Largest(Draws):
@@ -77,7 +77,7 @@ class Largest(Draws):
     The distances are projected afresh for each batch, which is the safe limit of downdating: nothing can cancel.
     """
 
-    def __init__(self, rows: Rows, whiten: RowMap) -> None:
+    def __init__(self, rows: Rows, whiten: Callable[[Array], Array]) -> None:
         self._rows, self._whiten = rows, whiten
         self._drawn = np.zeros(len(rows), bool)
 

@@ -24,7 +24,6 @@ def exhaustive(problem: Problem) -> Outcome:
             "`exhaustive`; `--method maxvol` finds a local maximum"
         )
     search, kept = problem.search, problem.kept
-    problem.independent(search.own_geometry.whiten(kept.values))
     if not free:
         return problem.outcome(kept)
     needed = 4 * allowed * basis.row_bytes + 8 * basis.shape[0] + 16 * math.comb(allowed, free)

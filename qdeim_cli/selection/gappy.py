@@ -5,6 +5,8 @@ direction and s = g + |row|^2, the bound rises by 2 g y^2 / (s + sqrt(s^2 - 4 g 
 all rows share, so that it survives g = 0.
 """
 
+import math
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -12,11 +14,13 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg import row_squares, triangle
-from .greedy import Greedy, Judge, squared_components
+from .greedy import Greedy, Judge, Pool, Screen, lowered, squared_components
 from .problem import Problem
 
 
 class Gappy(Greedy):
+    lookahead = 40
+
     def __init__(self, chosen: Array) -> None:
         self._triangle = triangle(chosen)
 
@@ -33,6 +37,24 @@ class Gappy(Greedy):
         directions, gaps = zip(*(state.weakest() for state in self.states(picks)), strict=True)
         return _EigenvalueBound(np.array(directions), np.array(gaps)[:, None])
 
+    def walk(self, pool: Pool) -> Iterator[int]:
+        """The gain is at most y^2 / (2 max(g, |row|^2)). That bound, in single precision, leaves few rows to judge."""
+        norms = np.sqrt(row_squares(pool.values))
+        rough = pool.values.astype(np.complex64 if pool.values.dtype.kind == "c" else np.float32)
+        rounding = 1e-7 * (rough.shape[1] + 8) * norms
+        state = self
+        while not pool.exhausted:
+            direction, gap = state.weakest()
+            judge = _EigenvalueBound(direction[None], np.array([[gap]]))
+            bounds = (np.abs(rough @ direction.astype(rough.dtype)) + rounding) / np.maximum(norms, math.sqrt(gap))
+            reached = judge.gains(pool.values[[pool.best(bounds, 0)]])[0, 0]
+            close = np.flatnonzero(bounds >= 0.999 * math.sqrt(2 * reached))
+            gains = np.zeros(len(bounds))
+            gains[close] = judge.gains(pool.values[close])[0]
+            place = pool.take_best(gains, self.floor)
+            yield place
+            state = state.after(pool.values[place, None])
+
 
 class _EigenvalueBound(Judge):
     def __init__(self, directions: Array, gaps: Array) -> None:
@@ -41,9 +63,22 @@ class _EigenvalueBound(Judge):
     def gains(self, values: Array) -> Array:
         along = squared_components(self._directions, values)
         if values.shape[1] == 1:
-            return along / self._gaps
+            return along / (2 * self._gaps)
         total = self._gaps + row_squares(values)
         return np.asarray(along / (total + np.sqrt(np.maximum(total**2 - 4 * self._gaps * along, 0)) + 1e-300))
+
+    def screen(self, bars: Array, peak: float) -> Screen:
+        """By the bound of `Gappy.walk`."""
+        directions = self._directions / np.sqrt(2 * bars)[:, None]
+        directions, slack = lowered(directions, np.linalg.norm(directions, axis=1).max())
+        gaps = self._gaps.astype(directions.real.dtype)
+
+        def scores(values: Array) -> Array:
+            bounds = squared_components(directions, values)
+            bounds /= np.maximum(gaps, row_squares(values).astype(gaps.dtype) + 1e-37)
+            return np.asarray(bounds.max(axis=0) * slack)
+
+        return scores
 
 
 def oversampled(problem: Problem, chosen: Rows) -> Rows:

@@ -2,18 +2,47 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import accumulate
 from typing import Self
 
 import numpy as np
 
 from ..engine.matrix import Array
-from ..linalg import first_largest, squared
+from ..engine.rows import Rows, among
+from ..linalg import TIE, squared
 
 Screen = Callable[[Array], Array]
 
 _SINGLE_EPS = 2.0**-24
 _WIDEST_MARGIN = 0.05
+_BLOCK_ROWS = 2048
+_GROUP = 48
+
+
+class Pool:
+    """Nonzero rows to choose from, in any order and perhaps with repeats."""
+
+    def __init__(self, rows: Rows, taken: Array | None = None) -> None:
+        self.values = rows.values
+        self._ids = rows.ids
+        self._spent = np.flatnonzero(among(rows.ids, rows.ids[:0] if taken is None else taken))
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self._spent) == len(self._ids)
+
+    def best(self, gains: Array, floor: float) -> int:
+        """The place of the winner under the tie rule. Spent places get a gain of -inf."""
+        gains[self._spent] = -np.inf
+        best = gains.max()
+        tied = np.flatnonzero(gains >= best * (1 - TIE) if best > floor else gains > -np.inf)
+        return int(tied[np.argmin(self._ids[tied])])
+
+    def take_best(self, gains: Array, floor: float) -> int:
+        place = self.best(gains, floor)
+        self._spent = np.append(self._spent, np.flatnonzero(self._ids == self._ids[place]))
+        return place
 
 
 class Judge(ABC):
@@ -49,41 +78,53 @@ class Greedy(ABC):
         """The state before each pick."""
         return accumulate(picks[:-1], lambda state, row: state.after(row[None]), initial=self)
 
-    def walk(self, pool: Array) -> Iterator[int]:
+    def walk(self, pool: Pool) -> Iterator[int]:
         """The places that the method picks, in order, if the pool holds all rows."""
         state = self
-        taken: list[int] = []
-        while len(taken) < len(pool):
-            taken.append(self.best(state.judge(pool[:1]).gains(pool)[0], taken))
-            yield taken[-1]
-            state = state.after(pool[taken[-1:]])
-
-    def best(self, gains: Array, taken: list[int]) -> int:
-        gains = np.maximum(gains, self.floor)
-        gains[taken] = -1
-        return first_largest(gains)
+        while not pool.exhausted:
+            judge = state.judge(pool.values[:1])
+            blocks = range(0, len(pool.values), _BLOCK_ROWS)
+            gains = [judge.gains(pool.values[start : start + _BLOCK_ROWS])[0] for start in blocks]
+            place = pool.take_best(np.concatenate(gains), self.floor)
+            yield place
+            state = state.after(pool.values[place, None])
 
 
 class Projection(Judge):
     """Each step's gain is the squared component of the row along one direction, a row of `directions`."""
 
     def __init__(self, directions: Array) -> None:
-        used = np.flatnonzero(directions.any(axis=0))
-        self.directions = directions[:, : used[-1] + 1 if len(used) else 1]
+        self.directions = directions
 
     def gains(self, values: Array) -> Array:
         return squared_components(self.directions, values)
 
     def screen(self, bars: Array, peak: float) -> Screen:
-        directions = self.directions / np.sqrt(bars)[:, None]
+        directions = _trimmed(self.directions / np.sqrt(bars)[:, None])
         directions, slack = lowered(directions, peak * np.linalg.norm(directions, axis=1).max())
-        return lambda values: squared_components(directions, values).max(axis=0) * slack
+        # DEIM's directions form a triangle, so the early ones need fewer columns.
+        groups = [_trimmed(directions[start : start + _GROUP]) for start in range(0, len(directions), _GROUP)]
+
+        def scores(values: Array) -> Array:
+            values = values[:, : directions.shape[1]].astype(directions.dtype, copy=False)
+            return np.asarray(reduce(np.maximum, (squared_components(g, values).max(axis=0) for g in groups)) * slack)
+
+        return scores
+
+
+def _trimmed(directions: Array) -> Array:
+    used = np.flatnonzero(directions.any(axis=0))
+    return directions[:, : used.max(initial=0) + 1]
+
+
+def components(directions: Array, values: Array) -> Array:
+    """direction . row, directions x rows, in the precision of the directions. Missing columns count as zero."""
+    return np.asarray(directions @ values[:, : directions.shape[1]].astype(directions.dtype, copy=False).T)
 
 
 def squared_components(directions: Array, values: Array) -> Array:
-    """|direction . row|^2, directions x rows, in the precision of the directions. Missing columns count as zero."""
-    components = directions @ values[:, : directions.shape[1]].astype(directions.dtype, copy=False).T
-    return squared(components) if components.dtype.kind == "c" else np.square(components, out=components)
+    found = components(directions, values)
+    return squared(found) if found.dtype.kind == "c" else np.square(found, out=found)
 
 
 def lowered(directions: Array, reach: float) -> tuple[Array, float]:

@@ -1,20 +1,31 @@
 """Gaussian elimination with complete pivoting (section 2.1.2 of the paper)."""
 
+from typing import Self
+
 import numpy as np
 
 from ..engine.matrix import Array
 from ..linalg import first_largest, squared
-from .deim import Elimination
+from .deim import eliminate
 from .gappy import oversampled
-from .greedy import Judge
+from .greedy import Greedy, Judge
 from .problem import Outcome, Problem
 
 
-class CompletePivoting(Elimination):
-    lookahead = 12  # each verified step is a pass over the block, not a column of one GEMM
+class CompletePivoting(Greedy):
+    """A row times `reducer` is what elimination leaves of it, in the columns that remain."""
 
-    def pivot_column(self, remainder: Array) -> int:
-        return first_largest(squared(remainder))
+    lookahead = 12  # each verified step is a GEMM of its own
+
+    def __init__(self, reducer: Array) -> None:
+        self.reducer = reducer
+
+    def after(self, rows: Array) -> Self:
+        reducer = self.reducer
+        for row in rows:
+            remainder = row @ reducer
+            reducer = eliminate(reducer, remainder, first_largest(squared(remainder)))
+        return type(self)(reducer)
 
     def judge(self, picks: Array) -> Judge:
         return _LargestRemainder([state.reducer.T for state in self.states(picks)])

@@ -15,6 +15,7 @@ from .problem import Outcome, Problem
 from .qdeim import pivot_rows
 
 TOLERANCE = 1.01
+_POOL_ROWS = 6144
 
 
 def dominate(chosen: Rows, pool: Rows, fixed: int) -> Rows:
@@ -35,7 +36,7 @@ def dominate(chosen: Rows, pool: Rows, fixed: int) -> Rows:
 
 def maxvol(problem: Problem) -> Outcome:
     search, start = problem.search, pivot_rows(problem)
-    places = problem.independent(search.own_geometry.whiten(problem.kept.values))
+    places = problem.independent_places
     fixed = len(places)
     square = start[[*places, *range(len(problem.keep), len(start))]]
     while fixed < problem.modes and np.linalg.cond(search.own_geometry.whiten(square.values)) < SINGULAR:
@@ -44,7 +45,7 @@ def maxvol(problem: Problem) -> Outcome:
         def largest_entry(ids: Array, values: Array, directions: Array = directions) -> Array:
             return np.asarray(squared_components(directions, values).max(axis=0))
 
-        pool = search.best_rows("Largest entries of M", largest_entry)[: 2 * search.pool_rows]
+        pool = search.best_rows("Largest entries of M", largest_entry, _POOL_ROWS)
         before, square = square, dominate(square, pool + search.sample[::8], fixed)
         if (before.ids == square.ids).all():
             break

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rows import Rows
-from ..linalg import uniform_hash
+from ..linalg import spread, uniform_hash
 from .deim import deim_rows
 from .gappy import oversampled
 from .greedy import lowered, squared_components
@@ -27,7 +27,9 @@ def minnorm(problem: Problem) -> Outcome:
     def whitened(rows: Rows) -> Rows:
         return Rows(rows.ids, search.own_geometry.whiten(rows.values))
 
-    starts = [oversampled(problem, pivot_rows(problem)), deim_rows(problem)]
+    starts = [oversampled(problem, pivot_rows(problem))]
+    search.widen()
+    starts.append(deim_rows(problem))
     if len(starts[1]) < problem.points:  # more rows only lower the constant, so DEIM's need no exact extension
         starts[1] = (starts[1] + starts[0].without(starts[1].ids)[::-1])[: problem.points]
     starts.sort(key=lambda rows: -round(strength(whitened(rows).values), 14))
@@ -45,8 +47,8 @@ def minnorm(problem: Problem) -> Outcome:
 def _working_set(problem: Problem, chosen: Rows) -> Rows:
     """Only rows with a large entry in M can replace a chosen one without raising the constant."""
     search = problem.search
-    if search.holds_all and len(search.longest) <= _WORKING_ROWS:
-        return search.longest
+    if search.holds_all and len(search.working) <= _WORKING_ROWS:
+        return search.working
     operator = search.own_geometry.whiten(np.eye(problem.modes)) @ np.linalg.pinv(chosen.values)
     directions = operator.T[len(problem.keep) :]
     directions, _ = lowered(directions, search.peak * np.linalg.norm(directions, axis=1).max())
@@ -54,8 +56,8 @@ def _working_set(problem: Problem, chosen: Rows) -> Rows:
     def largest_entry(ids: Array, values: Array) -> Array:
         return np.asarray(squared_components(directions, values).max(axis=0))
 
-    rows = search.best_rows("Largest entries of M", largest_entry)
-    return rows[: _WORKING_ROWS * 3 // 4] + search.sample[::4].nonzero()
+    rows = search.best_rows("Largest entries of M", largest_entry, _WORKING_ROWS * 3 // 4)
+    return rows + search.sample[spread(len(search.sample), _WORKING_ROWS // 4)]
 
 
 class _Improver:

@@ -58,7 +58,8 @@ class Problem:
     points: int
     keep: Array = field(default_factory=lambda: np.empty(0, np.int64))
     excluded: RowMask | None = None
-    settings: Settings = Settings()
+    settings: Settings = field(default_factory=Settings)
+    independent_places: list[int] = field(default_factory=list)  # known once `kept` is
 
     def __post_init__(self) -> None:
         name, (rows, modes) = self.basis.name, self.basis.shape
@@ -82,7 +83,9 @@ class Problem:
 
     @cached_property
     def kept(self) -> Rows:
-        return self.search.fetch(self.keep)
+        rows = self.search.fetch(self.keep)
+        self.independent_places = self.independent(self.search.own_geometry.whiten(rows.values))
+        return rows
 
     def independent(self, kept: Array) -> list[int]:
         """The places of the kept rows, in orthonormal coordinates, that add to the span of those before them."""
@@ -96,20 +99,23 @@ class Problem:
         needed = len(kept) + self.modes - len(places)
         if needed > self.points:
             raise QdeimError(
-                f"{self.basis.name}: the {len(kept)} rows of --keep have rank {len(places)}: some are zero or depend on "
-                f"the others. Drop them, or use --points {needed} or more"
+                f"{self.basis.name}: the {len(kept)} rows of --keep have rank {len(places)}: some are zero or "
+                f"depend on the others. Drop them, or use --points {needed} or more"
             )
         return places
 
     def spanning(self, rule: Greedy) -> Rows:
         """The kept rows, then the rule's picks until the rows determine all modes."""
-        places = self.independent(self.search.own_geometry.whiten(self.kept.values))
-        return self.search.extend(self.kept, rule.after(self.kept.values[places]), self.modes - len(places))
+        spanned = self.kept.values[self.independent_places]
+        return self.search.extend(self.kept, rule.after(spanned), self.modes - len(spanned))
 
     def filled(self, chosen: Rows, rule: Callable[[Array], Greedy]) -> Rows:
         """`chosen`, then the picks of `rule(chosen)` until there are enough points."""
         missing = self.points - len(chosen)
-        return self.search.extend(chosen, rule(chosen.values), missing) if missing else chosen
+        if not missing:
+            return chosen
+        self.search.widen()
+        return self.search.extend(chosen, rule(chosen.values), missing)
 
     def outcome(self, rows: Rows) -> Outcome:
         """For rows that came from `search`."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rows import Rows
-from ..linalg import adjoint, row_squares, squared, triangle
+from ..linalg import adjoint, column_squares, squared, triangle
 from .gappy import oversampled
-from .greedy import Greedy, Judge, Screen, lowered, squared_components
+from .greedy import Greedy, Judge, Pool, Screen, lowered, squared_components
 from .problem import Outcome, Problem, orthogonal_part
 
 _GROUP = 16  # suffix sums are small triangular GEMMs of this order, which beat both cumsum and one large GEMM
@@ -34,22 +34,25 @@ class Pivoted(Greedy):
     def judge(self, picks: Array) -> Judge:
         return _Distances((self.complement @ _rotation(picks @ self.complement)).T, len(picks))
 
-    def walk(self, pool: Array) -> Iterator[int]:
-        residuals = pool @ self.complement
-        taken: list[int] = []
-        while residuals.shape[1] and len(taken) < len(pool):
-            gains = row_squares(residuals)
-            stale = gains.max() / _REFRESH_DROP
-            directions = np.empty((max(1, residuals.shape[1] // 2), residuals.shape[1]), residuals.dtype)
-            for step in range(min(len(directions), len(pool) - len(taken))):
-                taken.append(self.best(gains, taken))
-                yield taken[-1]
-                direction = orthogonal_part(residuals[taken[-1]], directions[:step])
+    def walk(self, pool: Pool) -> Iterator[int]:
+        # A column per row, so that each step is one long matrix-vector product.
+        complete = self.complement.shape[0] == self.complement.shape[1]
+        residuals = pool.values.T if complete else self.complement.T @ pool.values.T
+        while len(residuals):
+            gains = column_squares(residuals)
+            stale = gains.max(initial=0) / _REFRESH_DROP
+            directions = np.empty((max(1, len(residuals) // 2), len(residuals)), residuals.dtype)
+            for step in range(len(directions)):
+                if pool.exhausted:
+                    return
+                place = pool.take_best(gains, self.floor)
+                yield place
+                direction = orthogonal_part(residuals[:, place], directions[:step])
                 directions[step] = direction / (np.linalg.norm(direction) or 1)
-                gains -= squared(residuals @ directions[step].conj())
+                gains -= squared(directions[step].conj() @ residuals)
                 if gains.max() <= stale:
                     break
-            residuals = residuals @ _rotation(directions[: step + 1])[:, step + 1 :]
+            residuals = _rotation(directions[: step + 1])[:, step + 1 :].T @ residuals
 
 
 class _Distances(Judge):
@@ -95,5 +98,5 @@ def qdeim(problem: Problem) -> Outcome:
 def last_pivot(rows: Array) -> float:
     """|T_mm| of the pivoted QR factorization of rows*."""
     unit = np.abs(rows).max()
-    order = list(Pivoted(np.eye(rows.shape[1], dtype=rows.dtype)).walk(rows / unit))
+    order = list(Pivoted(np.eye(rows.shape[1], dtype=rows.dtype)).walk(Pool(Rows(np.arange(len(rows)), rows / unit))))
     return float(abs(triangle(adjoint(rows[order]))[-1, -1]))

@@ -16,6 +16,7 @@ from ..geometry import Geometry
 from .draws import Draws, InOrder, Largest, Uniform, leverage_order
 from .estimator import IncrementalEstimator, acceptable_prefix, inverse_norm
 from .gappy import oversampled
+from .greedy import Pool
 from .problem import Outcome, Problem
 from .qdeim import Pivoted, qdeim
 
@@ -74,7 +75,7 @@ class _Sampler:
         for row in self.geometry.whiten(base.values):
             estimator.append(row)
         places = []
-        for place in self._rule(base).walk(values):
+        for place in self._rule(base).walk(Pool(Rows(pool.ids, values))):
             if stop_early and estimator.append(values[place]) > self.threshold:
                 break
             places.append(place)
@@ -124,7 +125,7 @@ def _draws(problem: Problem, basis: Matrix) -> Callable[[int], Draws]:
         return lambda number: Uniform(basis, problem.excluded, (settings.seed, number))
     search = problem.search
     if settings.sampling == "largest":
-        rows = search.longest.distinct()
+        rows = search.working.distinct()
         return lambda number: Largest(rows, search.own_geometry.whiten)
     orders = [leverage_order(search, (settings.seed << 20) + number + 1) for number in range(settings.searches)]
     return lambda number: InOrder(basis, orders[number])

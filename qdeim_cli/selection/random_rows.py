@@ -12,7 +12,8 @@ def random_rows(problem: Problem) -> Outcome:
     def lot(ids: Array, values: Array) -> Array:
         return np.where(values.any(axis=1), 1 / uniform_hash(ids, problem.settings.seed + 1), 0)
 
-    rows = (problem.kept + problem.search.best_rows("Drawing rows", lot).without(problem.keep))[: problem.points]
+    drawn = problem.search.best_rows("Drawing rows", lot, problem.points)
+    rows = (problem.kept + drawn.without(problem.keep))[: problem.points]
     if len(rows) < problem.points:
         raise too_few_rows(problem.basis, problem.points, len(rows))
     return problem.outcome(rows)

@@ -1,19 +1,18 @@
 """Propose, then verify: the exact greedy sequence in a few sweeps.
 
 A method is run on a working set of promising rows. One sweep then checks all its steps against all rows, settles
-those up to the first that another row wins, and collects a better working set. The working set is searched in
-the same way, with a pool small enough to walk through directly.
+those up to the first that another row wins, and collects a better working set.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.matrix import Array, Dense, Matrix
-from ..engine.rows import Picker, RowMask, Rows, Shortlist, among
+from ..engine.matrix import Array, Matrix
+from ..engine.rows import RowMask, Rows, among
+from ..engine.shortlist import Picker, Shortlist, ranking_keys
 from ..engine.staging import stage
 from ..engine.sweep import Engine
 from ..engine.views import scaled
@@ -21,131 +20,36 @@ from ..errors import QdeimError
 from ..geometry import Geometry, measure
 from ..linalg import row_squares, spread
 from .contenders import Contenders, contenders, merge_contenders, winners
-from .greedy import Greedy, Judge, Screen
+from .greedy import Greedy, Judge, Pool
+
+Score = Callable[[Array, Array], Array]  # of row numbers and their values
 
 _WORKING_ROWS = 65536
 _WORKING_BYTES = 64 << 20
-_POOL_ROWS = 3072
-_SAMPLE_SHARE = 4  # a quarter of each set is spread evenly, so that no region goes unseen
+_SAMPLE_SHARE = 4  # a quarter of the working set is spread evenly, so that no region goes unseen
+_WIDENING = 4
+_SHORTEST_PROPOSAL = 32
 
 
-class _Level(ABC):
-    """Rows to search, and the smaller set on which proposals are made."""
-
-    engine: Engine
-    matrix: Matrix
-    peak: float
-    sample: Rows
-    shortlist: Shortlist
-
-    @abstractmethod
-    def ids(self, block: Block) -> Array: ...
-
-    @abstractmethod
-    def fetch(self, ids: Array) -> Rows: ...
-
-    @abstractmethod
-    def propose(self, rule: Greedy, working: Rows, taken: Array, count: int) -> Rows: ...
-
-    def usable(self, block: Block, scores: Array) -> Array:
-        return scores
-
-    def settle(self, rule: Greedy, working: Rows, taken: Array, count: int) -> Rows:
-        """The next `count` rows of the greedy sequence, or fewer if the rows run out."""
-        settled = working[:0]
-        while len(settled) < count:
-            steps = min(count - len(settled), rule.lookahead)
-            proposal = self.propose(rule, working, taken, steps)
-            if not len(proposal):
-                break
-            best = self._verify(rule.judge(proposal.values), rule.floor, proposal, taken)
-            beaten = np.flatnonzero(best != proposal.ids)
-            rivals = self.fetch(best[beaten])
-            certain = proposal[: beaten[0]] + rivals[:1] if len(beaten) else proposal
-            settled += certain
-            if len(settled) < count:
-                rule, taken = rule.after(certain.values), np.concatenate([taken, certain.ids])
-                del working
-                working = Rows.joined([rivals, proposal, self.shortlist.collect(self.engine.team), self.sample])
-        return settled
-
-    def expect(self, score: Screen) -> None:
-        """Empty the shortlist, and let the sample say which scores are too low to make it."""
-        place = int(1.3 * self.shortlist.size * len(self.sample) / self.matrix.shape[0]) + 16
-        scores = score(self.sample.values) if place < len(self.sample) else np.zeros(place + 1)
-        self.shortlist.reset(0.999 * float(np.partition(scores, -place)[-place]))
-
-    def _verify(self, judge: Judge, floor: float, proposal: Rows, taken: Array) -> Array:
-        """Each step's true winner, given the proposed rows before it. Refills the shortlist."""
-        bars = np.maximum(judge.gains(proposal.values).diagonal(), floor)
-        screen = judge.screen(bars, self.peak)
-        self.expect(screen)
-        all_tie = bars.min() <= floor
-
-        def visit(block: Block) -> Contenders | None:
-            scores = screen(block.values)
-            scores = self.usable(block, np.maximum(scores, 1) if all_tie else scores)
-            ids = self.ids(block)
-            self.shortlist.offer(ids, scores, block.values)
-            close = np.flatnonzero(~(scores < 1 - 1e-9))
-            if len(close):
-                close = close[~among(ids[close], taken) & block.values[close].any(axis=1)]
-            if not len(close):
-                return None
-            close = close[np.argsort(ids[close], kind="stable")]
-            gains = np.maximum(judge.gains(block.values[close]), floor)
-            for place in np.flatnonzero(among(ids[close], proposal.ids)):
-                gains[np.argmax(proposal.ids == ids[close[place]]) + 1 :, place] = -1
-            return contenders(gains, ids[close], bars)
-
-        width = len(proposal) * self.matrix.dtype.itemsize
-        found = self.engine.sweep("Verifying", [self.matrix], visit, merge_contenders, extra_row_bytes=width)
-        return winners(found, proposal.ids)
-
-
-class _WorkingSet(_Level):
-    """Rows in memory, the most promising first. A row may appear twice."""
-
-    def __init__(self, engine: Engine, rows: Rows, peak: float, pool_rows: int) -> None:
-        self.engine, self.peak, self._rows = engine.alone(), peak, rows
-        self.matrix = Dense(rows.values)
-        self.matrix.known_finite = True
-        self.sample = rows[spread(len(rows), pool_rows // _SAMPLE_SHARE)]
-        self.shortlist = Shortlist(pool_rows - len(self.sample), self.matrix.shape[1], self.matrix.dtype)
-
-    def ids(self, block: Block) -> Array:
-        return self._rows.ids[block.rows]
-
-    def fetch(self, ids: Array) -> Rows:
-        found = self._rows[among(self._rows.ids, ids)].distinct()
-        return found[np.searchsorted(found.ids, ids)]
-
-    def propose(self, rule: Greedy, working: Rows, taken: Array, count: int) -> Rows:
-        return walk(rule, working.without(taken), count)
-
-
-def walk(rule: Greedy, pool: Rows, count: int) -> Rows:
-    pool = pool.distinct().nonzero()
-    return pool[list(islice(rule.walk(pool.values), count))]
-
-
-class Search(_Level):
+class Search:
     """A basis, surveyed once: its geometry, and a first working set of its longest rows.
 
-    `matrix` is the basis times `geometry.scale`, and all rows that a search returns are scaled alike.
+    `matrix` is the basis times `geometry.scale`, with `own_geometry`; all rows that a search returns are scaled alike.
     """
 
     def __init__(self, engine: Engine, basis: Matrix, excluded: RowMask | None, points: int) -> None:
         self.engine, self._excluded = engine, excluded
         self.matrix = stage(engine, basis)
         rows, modes = basis.shape
-        size = min(_WORKING_ROWS, _WORKING_BYTES // basis.row_bytes, engine.memory // (14 * (basis.row_bytes + 32)))
-        size = min(max(size, 3 * points), rows)
-        engine.require(6 * size * basis.row_bytes, f"{basis.name}: selecting {points} rows")
+        usual = min(_WORKING_ROWS, _WORKING_BYTES // basis.row_bytes)
+        affordable = engine.memory // (10 * (basis.row_bytes + 32))
+        size, widest = (min(max(min(times * usual, affordable), 4 * points), rows) for times in (1, _WIDENING))
+        engine.require(5 * size * basis.row_bytes, f"{basis.name}: selecting {points} rows")
         self.holds_all = size == rows
-        self.pool_rows = max(min(_POOL_ROWS, size), 3 * points)
         self._sample_ids = spread(rows, 0 if self.holds_all else size // _SAMPLE_SHARE)
-        self.shortlist = Shortlist(size - len(self._sample_ids), modes, basis.dtype)
+        self._widest = widest - len(self._sample_ids)
+        self._list = Shortlist(size - len(self._sample_ids), modes, basis.dtype, len(self._sample_ids) + 3 * points)
+        self._points = points
         self.geometry = self.own_geometry = self._survey()
         if self.geometry.scale != 1:
             self.matrix = scaled(self.matrix, self.geometry.scale)
@@ -153,65 +57,117 @@ class Search(_Level):
 
     def _survey(self) -> Geometry:
         picker = Picker(self._sample_ids, self.matrix.shape[1], self.matrix.dtype)
-        self.shortlist.reset()
+        self._list.reset()
 
         def watch(block: Block, squares: Array) -> None:
             picker.offer(block)
-            scores = np.where(squares > 0, np.maximum(squares, 1e-37), 0)  # the list ranks in single precision
-            self.shortlist.offer(block.ids, self.usable(block, scores), block.values)
+            scores = np.maximum(squares, 1e-37 * (squares > 0))  # the list ranks in single precision
+            self._offer(block, scores)
 
         geometry = measure(self.engine, self.matrix, watch)
-        longest = self.shortlist.collect(self.engine.team)
-        sample = picker.collect(self.engine.team)
+        sample = picker.collect(self.engine.team).nonzero()
         self.sample = sample[~self._excluded.contains(sample.ids)] if self._excluded else sample
-        self.longest = Rows.joined([longest, self.sample])
-        self.peak = 1.001 * float(np.sqrt(row_squares(longest.values[:1]).sum()))
+        # Enough usable rows to go on with, whatever later sweeps collect.
+        self._reserve = self._list.best(self.engine.team, self._points)
+        self.peak = 1.001 * float(np.sqrt(row_squares(self._reserve.values[:1]).sum()))
+        self.working = self._list.collect(self.engine.team, [] if self.holds_all else [self.sample, self._reserve])
         return geometry
 
-    def ids(self, block: Block) -> Array:
-        return block.ids
+    def _offer(self, block: Block, scores: Array) -> Array:
+        ids = block.ids
+        if self._excluded:
+            scores = np.where(self._excluded.contains(ids), 0, scores)
+        self._list.offer(ids, scores, block.values)
+        return scores
+
+    def _expect(self, score: Score) -> None:
+        """Empty the list, and let the sample say which scores are too low to make it."""
+        sample = self.sample[::4]
+        place = int(1.15 * self._list.size * len(self._sample_ids) / 4 / self.matrix.shape[0]) + 16
+        scores = score(sample.ids, sample.values) if place < len(sample) else np.zeros(place + 1)
+        self._list.reset(0.9999 * float(np.partition(scores, -place)[-place]))
+
+    def widen(self) -> None:
+        """Collect larger working sets from now on, for methods that would rather spend time than sweeps."""
+        if self._widest > self._list.size:
+            spare = self._widest // _SAMPLE_SHARE + len(self._sample_ids) + 3 * self._points
+            self._list = Shortlist(self._widest, self.matrix.shape[1], self.matrix.dtype, spare)
 
     def fetch(self, ids: Array) -> Rows:
         return Rows(ids, self.engine.gather(self.matrix, ids)[0])
 
-    def usable(self, block: Block, scores: Array) -> Array:
-        return np.where(self._excluded.contains(block.ids), 0, scores) if self._excluded else scores
-
-    def propose(self, rule: Greedy, working: Rows, taken: Array, count: int) -> Rows:
-        if len(working) <= 2 * self.pool_rows:
-            found = walk(rule, working.without(taken), count)
-        else:
-            level = _WorkingSet(self.engine, working, self.peak, self.pool_rows)
-            found = level.settle(rule, working[: level.shortlist.size] + level.sample, taken, count)
-        if len(found):
-            return found
-        return walk(rule, self.longest[: len(taken) + count].without(taken), count)
-
     def extend(self, chosen: Rows, rule: Greedy, count: int) -> Rows:
         """`chosen`, followed by the next `count` picks of a rule that already knows of it."""
-        wanted = len(chosen) + count
+        wanted, reach, rounds = len(chosen) + count, count, 0
         while len(chosen) < wanted:
-            search = self.propose if self.holds_all else self.settle
-            found = search(rule, self.longest, chosen.ids, wanted - len(chosen))
-            if not len(found):
+            steps = min(wanted - len(chosen), count if self.holds_all else min(reach, rule.lookahead))
+            settled = self._propose(rule, chosen.ids, steps)
+            if not len(settled):
                 raise too_few_rows(self.matrix, wanted, len(chosen))
-            chosen += found
+            if not self.holds_all:
+                settled = self._settle(rule, settled, chosen.ids)
+            chosen, rounds = chosen + settled, rounds + 1
             if len(chosen) < wanted:
-                rule = rule.after(found.values)
+                rule = rule.after(settled.values)
+                # Where proposals keep failing early, verifying long ones is wasted work.
+                reach = count if rounds < 2 else max(_SHORTEST_PROPOSAL, 4 * len(settled))
         return chosen
 
-    def best_rows(self, label: str, score: Callable[[Array, Array], Array]) -> Rows:
-        """The usable rows of highest `score(ids, values)`, best first."""
-        self.expect(lambda values: score(self.sample.ids, values))
+    def _propose(self, rule: Greedy, taken: Array, steps: int) -> Rows:
+        working = self.working
+        with self.engine.dense_work(working.values.size // 2000):
+            places = list(islice(rule.walk(Pool(working, taken)), steps))
+        return working[places]
+
+    def _settle(self, rule: Greedy, proposal: Rows, taken: Array) -> Rows:
+        """The proposal up to the first step that another row wins, then that row. Renews the working set."""
+        best = self._verify(rule.judge(proposal.values), rule.floor, proposal, taken)
+        beaten = np.flatnonzero(best != proposal.ids)
+        rivals = self.fetch(best[beaten])
+        self.working = self._list.collect(self.engine.team, [self.sample, self._reserve, proposal, rivals])
+        return proposal[: beaten[0]] + rivals[:1] if len(beaten) else proposal
+
+    def _verify(self, judge: Judge, floor: float, proposal: Rows, taken: Array) -> Array:
+        """Each step's true winner, given the proposed rows before it."""
+        bars = np.maximum(judge.gains(proposal.values).diagonal(), floor)
+        screen = judge.screen(bars, self.peak)
+        all_tie = bars.min() <= floor
+
+        def score(ids: Array, values: Array) -> Array:
+            return np.maximum(screen(values), values.any(axis=1)) if all_tie else screen(values)
+
+        def visit(block: Block) -> Contenders | None:
+            close = np.flatnonzero(self._offer(block, score(taken, block.values)) >= 1 - 1e-9)
+            if len(close):
+                close = close[~among(close + block.start, taken) & block.values[close].any(axis=1)]
+            if not len(close):
+                return None
+            ids = close + block.start
+            gains = np.maximum(judge.gains(block.values[close]), floor)
+            for place in np.flatnonzero(among(ids, proposal.ids)):
+                gains[np.argmax(proposal.ids == ids[place]) + 1 :, place] = -1
+            return contenders(gains, ids, bars)
+
+        self._expect(score)
+        width = len(proposal) * self.matrix.dtype.itemsize
+        found = self.engine.sweep("Verifying", [self.matrix], visit, merge_contenders, extra_row_bytes=width)
+        return winners(found, proposal.ids)
+
+    def best_rows(self, label: str, score: Score, count: int) -> Rows:
+        """Up to `count` usable rows of highest positive score, best first."""
+        if self.holds_all:
+            scores = score(self.working.ids, self.working.values)
+            order = np.argsort(-ranking_keys(self.working.ids, scores))[:count]
+            return self.working[order[scores[order] > 0]]
 
         def visit(block: Block) -> None:
-            self.shortlist.offer(block.ids, self.usable(block, score(block.ids, block.values)), block.values)
+            self._offer(block, score(block.ids, block.values))
 
-        if self.holds_all:
-            self.shortlist.offer(self.longest.ids, score(self.longest.ids, self.longest.values), self.longest.values)
-            return self.shortlist.collect(self.engine.alone().team)
+        self._expect(score)
         self.engine.sweep(label, [self.matrix], visit)
-        return self.shortlist.collect(self.engine.team)
+        best = self._list.best(self.engine.team, count)
+        self.working = self._list.collect(self.engine.team, [self.sample, self._reserve])
+        return best
 
 
 def too_few_rows(basis: Matrix, wanted: int, usable: int) -> QdeimError:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..linalg import adjoint, column_squares, row_squares, squared, triangle
-from .deim import Elimination, column_scaling
+from .deim import Elimination, column_scaling, elimination
 from .greedy import Greedy, Judge, Screen, squared_components
 from .problem import Outcome, Problem
 
@@ -85,7 +85,8 @@ class _Ratio(Judge):
             linear, quadratic = self._slopes @ entries, self._slopes**2 @ entries**2
             # log(1 + x) >= 2x / (2 + x) and Cauchy-Schwarz bound the product from below by two GEMMs.
             least = np.exp(linear**2 / (linear + quadratic / 2 + 1e-300))
-            return np.asarray((self._growth(values) / np.maximum(least, 1 + linear) / bars[:, None]).max(axis=0))
+            ratios = self._growth(values) / np.maximum(least, 1 + linear) / bars[:, None]
+            return np.where(entries.any(axis=0), ratios.max(axis=0), 0)
 
         return scores
 
@@ -93,5 +94,5 @@ class _Ratio(Judge):
 def sopt(problem: Problem) -> Outcome:
     scaling = column_scaling(problem)
     typical = 1 / column_squares(scaling) / problem.basis.shape[0]
-    rule = Growing(Elimination(scaling), np.zeros(problem.modes), 0, typical)
+    rule = Growing(elimination(problem), np.zeros(problem.modes), 0, typical)
     return problem.outcome(problem.filled(problem.spanning(rule), Oversampling))

@@ -31,7 +31,7 @@ class Potential:
         self._leaving = chosen[fixed:] @ self._whitening
 
     def gains(self, values: Array) -> Array:
-        """The relative drop if row i replaces free row j, rows x free rows; -inf where sigma_min^2 would pass the shift."""
+        """The relative drop if row i replaces free row j; -inf where sigma_min^2 would fall below the shift."""
         entering, leaving, weights = values @ self._whitening, self._leaving, self._weights
         grown = 1 + row_squares(entering)[:, None]
         spared = 1 - row_squares(leaving)

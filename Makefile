@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+QDEIM := $(BIN)/qdeim
+DEMO := build/demo
+
+.PHONY: demo test lint paper figures bench clean
+
+demo: .venv/base.installed
+	mkdir -p $(DEMO)
+	$(QDEIM) pod sample_data/snapshots.h5:f --rank 30 -o $(DEMO)/basis.npy
+	$(QDEIM) select $(DEMO)/basis.npy -o $(DEMO)/points.txt --interpolation $(DEMO)/M.npy
+	$(QDEIM) project $(DEMO)/basis.npy $(DEMO)/points.txt sample_data/held_out.zarr -o $(DEMO)/approx.npy
+	$(QDEIM) bound $(DEMO)/basis.npy $(DEMO)/points.txt sample_data/held_out.zarr
+	$(QDEIM) compare $(DEMO)/basis.npy sample_data/held_out.zarr --ranks 10,20,30
+
+test: .venv/dev.installed
+	$(BIN)/pytest -q -n 2 $(ARGS)
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+paper: .venv/plot.installed
+	$(MAKE) -C sample_data QDEIM=$(QDEIM) PYTHON=$(BIN)/python
+
+# The copies that the docs show.
+figures: paper
+	cp $(addprefix sample_data/build/,oscillation_methods.png random_bases.png rc_ladder.png) docs/figures/
+
+bench: .venv/bench.installed
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+clean:
+	rm -rf build sample_data/build
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/dev.installed .venv/plot.installed: .venv/%.installed: .venv/base.installed
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@
+
+.venv/bench.installed: .venv/dev.installed
+	$(BIN)/python -m pip install -q 'pip>=25.1'
+	$(BIN)/python -m pip install -q --group bench
+	touch $@

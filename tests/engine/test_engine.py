@@ -1,0 +1,81 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import qdeim_cli
+from qdeim_cli.engine import resources
+from qdeim_cli.engine.matrix import Dense
+from qdeim_cli.engine.shortlist import Shortlist
+from qdeim_cli.engine.sweep import Engine, concatenate
+from qdeim_cli.engine.team import Team
+from tests.bases import orthonormal
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_sweep_visits_each_row_once_and_merges_in_order(threads):
+    values = np.arange(30_000.0).reshape(-1, 3)
+    (seen,) = Engine(1 << 18, threads).sweep("", [Dense(values)], lambda block: (block.values,), concatenate)
+    np.testing.assert_array_equal(seen, values)
+
+
+@given(st.lists(st.integers(0, 6), min_size=1, max_size=80), st.integers(1, 12), st.randoms())
+def test_a_shortlist_keeps_the_best_in_any_order(scores, size, random):
+    scores, ids = np.array(scores, float), np.arange(len(scores))
+    shortlist = Shortlist(size, 1, np.dtype(float), spare=3)
+    pieces = np.array_split(ids, 9)
+    for piece in random.sample(pieces, len(pieces)):
+        shortlist.offer(piece, scores[piece], piece[:, None])
+    expected = [row for row in np.argsort(-scores, kind="stable")[:size] if scores[row]]
+    assert shortlist.best(Team(), size).ids.tolist() == expected
+    collected = shortlist.collect(Team(), [])
+    assert sorted(collected.ids) == sorted(expected)
+    np.testing.assert_array_equal(collected.values[:, 0], collected.ids)
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda **limits: qdeim_cli.pod("U.npy", output="V.npy", center=True, **limits),
+        lambda **limits: qdeim_cli.select("U.npy", interpolation="M.npy", points=30, **limits),
+        lambda **limits: qdeim_cli.select("U.npy", "minnorm", **limits),
+        lambda **limits: qdeim_cli.project("U.npy", np.arange(24), "U.npy", output="V.npy", **limits),
+    ],
+)
+def test_allocations_stay_within_the_budget(qdeim, rng, monkeypatch, job):
+    monkeypatch.setattr("qdeim_cli.engine.sweep.MIB", 1)  # the block that tunes malloc is never touched
+    np.save("U.npy", orthonormal(rng, 150_000, 24))
+    job(memory="1G")  # so that imports are not counted
+    tracemalloc.start()
+    job(memory="8M", threads=4)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * resources.MIB
+
+
+def test_sizes():
+    assert [resources.parse_size(size) for size in ("256M", "4GiB", "1.5 kb", 77)] == [2**28, 2**32, 1536, 77]
+
+
+def test_defaults_follow_the_scheduler(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "200")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
+    monkeypatch.setattr(resources, "usable_cores", lambda: set(range(16)))
+    assert (resources.default_memory(), resources.default_threads()) == (100 * resources.MIB, 2)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK")
+    assert [resources.default_threads(ranks) for ranks in (1, 8, 32)] == [3, 2, 1]
+
+
+def test_cgroup_limits_include_those_of_ancestors(tmp_path):
+    (tmp_path / "self").write_text("4:memory:/old\n2:cpu:/\n0::/job/step\n")
+    for name, limit in {
+        "job/memory.max": 5000,
+        "job/step/memory.max": "max",
+        "memory/old/memory.limit_in_bytes": 7000,
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{limit}\n")
+    assert sorted(resources.cgroup_limits(tmp_path / "self", tmp_path)) == [5000, 7000]

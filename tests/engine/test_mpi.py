@@ -1,0 +1,168 @@
+"""Real ranks under mpiexec, against one process."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import zarr
+from scipy import sparse
+
+from qdeim_cli.selection.methods import METHODS
+from tests.bases import orthonormal, with_spectrum
+from tests.formats.test_writing import load
+
+# Many commands in one launch, since starting ranks is slow.
+RUN_ALL = """
+import sys
+from qdeim_cli.cli.main import main
+sys.exit(max(main([*line.split(), "--mpi"]) for line in sys.argv[1:]))
+"""
+# Rank 1 does something else in place of its third read or write.
+FAULTY = """
+import os, signal, sys
+name, fault = sys.argv.pop(1), sys.argv.pop(1)
+original, calls = getattr(os, name), []
+def faulty(*arguments):
+    calls.append(None)
+    if len(calls) == 3 and os.environ["PMI_RANK"] == "1":
+        if fault == "error":
+            raise OSError(5, "Input/output error")
+        os.kill(os.getpid(), getattr(signal, fault))
+    return original(*arguments)
+setattr(os, name, faulty)
+from qdeim_cli.cli.main import run
+run()
+"""
+COMMANDS = [
+    "pod X.npy -r 8 --save-mean {0}mean.npy -o {0}a.npy",
+    "pod X.zarr -r 8 --weights w.npy -o {0}b.zarr",
+    "pod X.h5 -r 8 --weights mass.npz -o {0}c.h5:x",
+    "pod X.npy -r 8 -m randomized -o {0}d.npz:x",
+    "pod X.h5 --snapshot-axis 0 -r 3 -o {0}e.npy",
+    "pod tiny.npy -o {0}f.npy",
+    *(f"select U.npy -m {method} -k {points}" for method in METHODS if method != "exhaustive" for points in (6, 9)),
+    "select tiny.npy -m exhaustive",
+    "select U.npy -m qdeimr --searches 5",
+    "select U.npy -m qdeimr --searches 2 --sampling leverage",
+    "select U.zarr -m qdeimr",
+    "select U.zarr --exclude S.txt --weights w.npy --interpolation {0}g.zarr",
+    "project U.npy S.txt X.zarr -o {0}h.h5:x",
+    "bound U.npy S.txt X.npy",
+    "compare U.npy X.h5 --ranks 3,6",
+    "reduce U.npy --operator x=mass.npz -o {0}i.npz",
+    "cur X.npy -r 4 -o {0}j.npz",
+]
+
+
+def launch(ranks, *command):
+    return subprocess.run(
+        ["mpiexec", "-n", str(ranks), *command], capture_output=True, text=True, timeout=300, input=""
+    )
+
+
+@pytest.fixture
+def files(qdeim, rng):
+    snapshots = with_spectrum(rng, (3001, 14), 0.4 ** np.arange(14))
+    snapshots[:1100] = np.nan  # the whole slab of the first of three ranks
+    np.save("X.npy", snapshots)
+    zarr.create_array("X.zarr", data=snapshots, chunks=(1600, 5))  # fewer row blocks than ranks
+    with h5py.File("X.h5", "w") as file:
+        file.create_dataset("x", data=np.nan_to_num(snapshots), chunks=(3001, 1), compression="gzip")
+    np.save("w.npy", rng.uniform(0.5, 2, 3001))
+    sparse.save_npz("mass.npz", sparse.diags_array([1.0, 4.0, 1.0], offsets=[-7, 0, 7], shape=(3001, 3001)).tocsr())
+    np.save("tiny.npy", orthonormal(rng, 2, 2) * [2, 1])
+    qdeim("pod", "X.npy", "-r", 6, "-o", "U.npy")
+    qdeim("select", "U.npy", "-o", "S.txt")
+    zarr.create_array("U.zarr", data=np.load("U.npy"), chunks=(100, 6))
+
+
+def assert_alike(first, second, context):
+    if isinstance(first, dict):
+        for key in first.keys() - {"seconds"}:
+            assert_alike(first[key], second[key], f"{context}: {key}")
+    elif isinstance(first, list):
+        for pair in zip(first, second, strict=True):
+            assert_alike(*pair, context)
+    else:
+        assert first == (pytest.approx(second, rel=1e-8) if isinstance(second, float) else second), context
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_agree_with_one_process(qdeim, files, ranks):
+    lines = [f"{command} --memory 256K --json" for command in COMMANDS]
+    finished = launch(ranks, sys.executable, "-c", RUN_ALL, *(line.format("many_") for line in lines))
+    assert finished.returncode == 0, finished.stderr
+    for line, report in zip(lines, finished.stdout.splitlines(), strict=True):
+        assert_alike(json.loads(report), json.loads(qdeim(*line.format("one_").split()).out), line)
+    outputs = sorted(Path().glob("one_*"))
+    assert len(outputs) == 11
+    for path in outputs:
+        name = "C" if path.stem == "one_j" else "x"
+        np.testing.assert_allclose(load(path.name.replace("one", "many"), name), load(path, name), atol=1e-10)
+    assert not list(Path().glob(".*"))
+
+
+def assert_fails_once(finished, before, cause, code=1):
+    assert finished.returncode == code
+    assert (finished.stdout, len(finished.stderr.splitlines())) == ("", 1), finished.stderr
+    assert cause in finished.stderr
+    assert sorted(os.listdir()) == before
+
+
+def test_bad_data_on_one_rank_ends_all(files):
+    snapshots = np.load("X.npy")
+    snapshots[2900, 3] = np.inf
+    np.save("X.npy", snapshots)
+    before = sorted(os.listdir())
+    for arguments, cause, code in [
+        ("pod X.npy -o out.zarr", "row 2900, snapshot 3", 1),
+        ("pod X.npy -o missing/out.npy", "does not exist", 1),
+        ("pod - -o out.npy", "save the data to a file", 2),
+        ("pod X.npy", "give -o FILE", 2),
+    ]:
+        assert_fails_once(launch(3, "qdeim", *arguments.split(), "--mpi"), before, cause, code)
+
+
+def faulty_run(call, fault):
+    arguments = ["select", "U.npy", "--interpolation", "out.zarr", "--memory", "64K", "--threads", "1", "--mpi"]
+    return launch(3, sys.executable, "-c", FAULTY, call, fault, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("call", "fault", "cause", "code"),
+    [
+        ("preadv", "error", "cannot read", 1),
+        ("pwrite", "error", "cannot write", 1),
+        ("pwrite", "SIGTERM", "terminated", 143),
+    ],
+)
+def test_a_fault_on_one_rank_ends_all(files, call, fault, cause, code):
+    before = sorted(os.listdir())
+    assert_fails_once(faulty_run(call, fault), before, cause, code)
+
+
+def test_a_killed_rank_leaves_no_output(qdeim, files):
+    assert faulty_run("pwrite", "SIGKILL").returncode != 0
+    assert not Path("out.zarr").exists()
+    qdeim("select", "U.npy", "--interpolation", "out.zarr")
+    assert not list(Path().glob(".*"))
+
+
+def test_a_missed_limit_is_reported_once(files):
+    finished = launch(2, "qdeim", "select", "U.npy", "--max-constant", "1", "--json", "--mpi")
+    assert finished.returncode == 3
+    assert json.loads(finished.stdout)["constant"] > 1
+
+
+def test_ranks_without_the_flag_get_a_warning(files):
+    assert launch(2, "qdeim", "select", "U.npy", "-q").stderr.count("without --mpi") == 1
+
+
+def test_without_mpi4py_the_remedy_is_named(qdeim, files, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    assert "pip install mpi4py" in qdeim.refuses("select", "U.npy", "--mpi")

@@ -1,0 +1,156 @@
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from qdeim_cli import QdeimError
+
+from .test_reading import read
+
+pytestmark = pytest.mark.usefixtures("qdeim")
+
+CLEAN = "1.5,-2.25,3e-05\n0.5,4.0,-6.125\n7.0,8.5,9.0\n"
+VALUES = np.loadtxt(io.StringIO(CLEAN), delimiter=",")
+ROWS = CLEAN.splitlines()
+SPELLINGS = {
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no-last-newline": CLEAN.strip(),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": "".join(f"  {row.replace(',', '   ')} \n" for row in ROWS),
+    "aligned-by-tabs": CLEAN.replace(",", "\t\t"),
+    "comma-space": CLEAN.replace(",", ", "),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal-commas": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+    "decimal-commas-tabs": CLEAN.replace(",", "\t").replace(".", ","),
+    "decimal-commas-spaces": CLEAN.replace(",", " ").replace(".", ","),
+    "decimal-commas-quoted": "".join(
+        '"' + row.replace(",", '";"').replace(".", ",").replace(";", ",") + '"\n' for row in ROWS
+    ),
+    "quoted": "".join('"' + row.replace(",", '","') + '"\n' for row in ROWS),
+    "comments": f"# run 3\n% 2 4\n{ROWS[0]} # first\n\n   \n! note\n{ROWS[1]}\n{ROWS[2]}\n\n",
+    "header": f'"u:0","u:1",Température\n{CLEAN}',
+    "title": f"Run 12 of 2024\n\nx,y,z\n{CLEAN},,\n",
+    "padded-title": f"2024 results,,\n,,\n{CLEAN}",
+    "trailing-separator": CLEAN.replace("\n", ",\n"),
+    "fortran": "1.5D+00 -2.25d0 0.3-004\n5.0D-01 4.0 -6.125\n+7. 8.5 .9D1\n",
+    "unicode-minus": CLEAN.replace("-", "\u2212"),
+    "pandas": ",0,1,2\n" + "".join(f"{number},{row}\n" for number, row in enumerate(ROWS)),
+    "r": '"a" "b" "c"\n' + "".join(f'"{number}" {row.replace(",", " ")}\n' for number, row in enumerate(ROWS, 1)),
+}
+
+
+def parsed(text, **options):
+    Path("table").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return read("table", **options)
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spellings_give_the_clean_values(spelling):
+    np.testing.assert_array_equal(parsed(SPELLINGS[spelling]), VALUES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings(encoding):
+    text = SPELLINGS["header"].encode(encoding)
+    np.testing.assert_array_equal(parsed(text, variables=["Température", "u:0"])[:, 0], VALUES[:, [2, 0]].T.ravel())
+    np.testing.assert_array_equal(parsed(CLEAN.encode(encoding)), VALUES)
+
+
+@pytest.mark.parametrize(
+    "text", ["1+2i,3\n-4i,5.5-1e-3i\n", " (1+2j)  (3+0j)\n (0-4j)  (5.5+-1e-3j)\n", "1 + 2im;3\n-4im;5.5 - 1D-3im\n"]
+)
+def test_complex_numbers(text):
+    np.testing.assert_array_equal(parsed(text), [[1 + 2j, 3], [-4j, 5.5 - 1e-3j]])
+
+
+def test_a_long_table_that_turns_complex_at_its_end(rng):
+    values = rng.standard_normal((30_000, 3))
+    np.savetxt("table", values, header="a b c", footer="1 2 3i", comments="")
+    np.testing.assert_array_equal(read("table"), np.vstack([values, [1, 2, 3j]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1.o5,2,3\n4,5,6\n", "line 1 has '1.o5' in column 1"),
+        ("1.o5\n2\n3\n", "line 1 has '1.o5'"),
+        ("1 2 3\n4 5\n6 7 8\n", "line 2 has 2 values"),
+        ("1 2\n3 4 5\n6 7 8\n", "line 2 has 3 values"),
+        ("1.5,2\n,\n3,4\n", "line 2 is an empty row"),
+        ("1,5;2,5\n1.234,5;3\n", "line 2 has '1.234,5'"),
+        ("0,05\n1,25\n", "decimal comma or two numbers"),
+        ("0,1,2\n" + CLEAN.replace("3e-05", "3.5"), "if it is a header"),
+        ("just some words\n", "no row of numbers"),
+        ("", "empty"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(text, cause):
+    with pytest.raises(QdeimError, match=cause):
+        parsed(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["3\n0\n", "3.000e+00\n0.000e+00\n", "3,0", "3 0\n", "\ufeffindex\r\n3\r\n0\r\n", "# rows\n3;0;\n", "3,0\n0,0\n"],
+)
+def test_index_files(qdeim, text):
+    np.save("U.npy", np.eye(5)[:, [3, 0]])
+    Path("S.txt").write_bytes(text.encode())
+    if text == "3,0\n0,0\n":
+        assert "neither a list" in qdeim.refuses("bound", "U.npy", "S.txt")
+    else:
+        qdeim("project", "U.npy", "S.txt", "--interpolation", "M.npy")
+        np.testing.assert_array_equal(np.load("M.npy"), np.load("U.npy"))
+
+
+def mutated(original):
+    edits = st.lists(
+        st.tuples(
+            st.integers(0, len(original)),
+            st.integers(0, 4),
+            st.binary(max_size=3) | st.sampled_from([b",", b"\n", b'"', b";", b"9e999", b"-"]),
+        ),
+        min_size=1,
+        max_size=4,
+    )
+
+    def apply(changes):
+        data = original
+        for place, removed, inserted in changes:
+            data = data[:place] + inserted + data[place + removed :]
+        return data
+
+    return edits.map(apply)
+
+
+def saved(writer):
+    stream = io.BytesIO()
+    writer(stream)
+    return stream.getvalue()
+
+
+SEEDS = [
+    *(SPELLINGS[name].encode() for name in ("title", "decimal-commas", "fortran", "pandas", "r")),
+    CLEAN.encode("utf-16"),
+    b"2\n0\n1\n",
+    saved(lambda stream: np.save(stream, VALUES)),
+    saved(lambda stream: np.savez(stream, x=VALUES)),
+]
+
+
+@settings(max_examples=400)
+@given(st.one_of(map(mutated, SEEDS)), st.sampled_from(["file", "pipe", "indices"]))
+def test_mutated_bytes_give_a_result_or_a_clean_refusal(qdeim, data, role):
+    Path("input").write_bytes(data)
+    np.save("U.npy", np.eye(3))
+    arguments = {"file": ["pod", "input"], "pipe": ["pod", "-"], "indices": ["bound", "U.npy", "input"]}[role]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        finished = qdeim.run(*arguments, "--json", stdin=data)
+    assert finished.code in (0, 1)
+    assert "internal error" not in finished.err

@@ -1,0 +1,186 @@
+import errno
+import os
+import shutil
+import stat
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from qdeim_cli import __version__
+from qdeim_cli.formats.writers import atomic
+from qdeim_cli.jobs.session import session
+from tests.bases import orthonormal
+
+from .test_reading import read
+
+pytestmark = [pytest.mark.usefixtures("qdeim"), pytest.mark.filterwarnings("ignore:.*Zarr format 3 specification")]
+
+CONTAINERS = ["h5", "zarr", "npz", "mat"]
+
+
+def load(path, name=None):
+    """Through the format's usual reader."""
+    match Path(path).suffix:
+        case ".npy":
+            return np.load(path)
+        case ".npz":
+            with np.load(path) as archive:
+                return archive[name]
+        case ".mat":
+            return scipy.io.loadmat(path)[name]
+        case ".h5":
+            with h5py.File(path) as file:
+                return file[name][()]
+        case ".zarr":
+            node = zarr.open(path, mode="r")
+            return (node if isinstance(node, zarr.Array) else node[name])[...]
+    return np.loadtxt(path, complex, delimiter={".csv": ",", ".tsv": "\t"}.get(Path(path).suffix), ndmin=2)
+
+
+def write_container(path, zarr_format=3, **contents):
+    match Path(path).suffix:
+        case ".npz":
+            np.savez_compressed(path, **contents)
+        case ".mat":
+            scipy.io.savemat(path, contents, do_compression=True)
+        case ".h5":
+            with h5py.File(path, "w") as file:
+                file.update(contents)
+        case ".zarr":
+            group = zarr.open_group(path, zarr_format=zarr_format)
+            for name, values in contents.items():
+                group.create_array(name, data=values)
+            zarr.consolidate_metadata(path)
+
+
+@pytest.fixture
+def basis(qdeim, rng):
+    values = orthonormal(rng, 60, 4)
+    np.save("U.npy", values)
+    return values
+
+
+matrices = st.sampled_from([float, complex]).flatmap(
+    lambda kind: arrays(
+        kind, st.tuples(st.integers(1, 9), st.integers(1, 4)), elements={"allow_nan": False, "allow_infinity": False}
+    )
+)
+
+
+@pytest.mark.parametrize("suffix", ["npy", *CONTAINERS, "txt", "csv", "tsv"])
+@given(matrices)
+def test_every_format_round_trips(suffix, values):
+    with session() as run:
+        sink = run.outputs.array(f"out.{suffix}", "x").create(values.shape, values.dtype)
+        for row in reversed(range(len(values))):
+            sink.write(row, values[row : row + 1])
+    np.testing.assert_array_equal(load(f"out.{suffix}", "x"), values)
+    np.testing.assert_array_equal(read(f"out.{suffix}", 1), values)
+
+
+@pytest.mark.parametrize("suffix", ["npy", *CONTAINERS])
+def test_outputs_larger_than_a_block_or_a_chunk(qdeim, rng, suffix):
+    values = orthonormal(rng, 50_001, 3, complex_values=True)
+    np.save("U.npy", values)
+    rows = qdeim.json("select", "U.npy", "--interpolation", f"M.{suffix}", "-o", f"S.{suffix}", "--memory", "1M")[
+        "indices"
+    ]
+    np.testing.assert_allclose(load(f"M.{suffix}", "interpolation") @ values[rows], values, atol=1e-15)
+    assert load(f"S.{suffix}", "indices").dtype == np.int64
+    assert load(f"S.{suffix}", "indices").ravel().tolist() == rows
+    assert qdeim.json("bound", "U.npy", f"S.{suffix}")["points"] == 3
+
+
+def test_hdf5_and_zarr_record_the_command(qdeim, basis):
+    qdeim("select", "U.npy", "-o", "S.h5", "--interpolation", "M.zarr")
+    expected = {"command": "qdeim select U.npy -o S.h5 --interpolation M.zarr", "version": __version__}
+    with h5py.File("S.h5") as file:
+        assert dict(file["indices"].attrs) == dict(zarr.open("M.zarr").attrs) == expected
+
+
+@pytest.mark.parametrize(("suffix", "zarr_format"), [*((suffix, 3) for suffix in CONTAINERS), ("zarr", 2)])
+def test_adding_to_a_container_keeps_the_rest(qdeim, basis, suffix, zarr_format):
+    path = f"all.{suffix}"
+    write_container(path, zarr_format, U=basis, M=np.ones((2, 2)))
+    os.utime(path, (0, 0))
+    rows = qdeim.json("select", f"{path}:U", "-o", f"{path}:S", "--interpolation", f"{path}:M")["indices"]
+    qdeim("pod", "U.npy", "-r", 2, "-o", path)
+    np.testing.assert_array_equal(load(path, "U"), basis)
+    np.testing.assert_array_equal(load(path, "M")[rows], np.eye(4))
+    assert load(path, "S").ravel().tolist() == rows
+    assert load(path, "basis").shape == (60, 2)
+    assert os.path.getmtime(path) > 0
+    assert sorted(os.listdir()) == ["U.npy", path]
+
+
+@pytest.mark.parametrize("suffix", ["h5", "zarr"])
+def test_nested_names(qdeim, basis, suffix):
+    for name in ("a/b/U", "a/c/U", "a/b/U"):
+        qdeim("pod", "U.npy", "-r", 2, "-o", f"all.{suffix}:{name}")
+    assert load(f"all.{suffix}", "a/b/U").shape == load(f"all.{suffix}", "a/c/U").shape == (60, 2)
+    assert "is a group" in qdeim.refuses("pod", "U.npy", "-o", f"all.{suffix}:a")
+    assert "cannot hold" in qdeim.refuses("pod", "U.npy", "-o", f"all.{suffix}:a/b/U/x")
+
+
+def test_clashes_are_refused_before_the_work(qdeim, basis):
+    np.save("bad.npy", np.full((9, 2), np.inf))
+    write_container("in.h5", U=basis)
+    write_container("in.zarr", U=basis)
+    os.symlink("U.npy", "link.npy")
+    os.makedirs("papers.zarr/drafts")
+    Path("notes.h5").write_text("not HDF5")
+    for arguments, cause in [
+        (["U.npy", "-o", "./U.npy"], "replace the input"),
+        (["U.npy", "-o", "link.npy"], "replace the input"),
+        (["in.h5", "-o", "in.h5:U"], "replace the input"),
+        (["in.h5:U", "-o", "in.h5"], "replace the input"),
+        (["in.zarr/U", "-o", "in.zarr:U"], "replace the input"),
+        (["bad.npy", "-o", "a.npy", "--save-mean", "a.npy"], "clashes"),
+        (["bad.npy", "-o", "missing/a.npy"], "does not exist"),
+        (["bad.npy", "-o", "papers.zarr"], "not a Zarr store"),
+        (["bad.npy", "-o", "notes.h5:U"], "can be added"),
+        (["bad.npy", "-o", "a.mat:2x"], "not a MATLAB name"),
+    ]:
+        assert cause in qdeim.refuses("pod", *arguments)
+    assert "extension" in qdeim.refuses("pod", "bad.npy", "-o", "a.xyz", code=2)
+
+
+def test_links_modes_and_devices_survive(qdeim, basis):
+    Path("real.txt").write_text("old")
+    os.chmod("real.txt", 0o640)
+    os.symlink("real.txt", "link.txt")
+    qdeim("select", "U.npy", "-o", "link.txt", "--interpolation", os.devnull)
+    assert len(np.loadtxt("real.txt")) == 4
+    assert os.path.islink("link.txt")
+    assert stat.S_IMODE(os.stat("real.txt").st_mode) == 0o640
+    assert stat.S_ISCHR(os.stat(os.devnull).st_mode)
+
+
+def test_a_file_system_without_locks_or_exchanges(qdeim, basis, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(atomic.fcntl, "flock", no_locks)
+    monkeypatch.setattr(atomic, "_exchange", lambda *_: False)
+    for rank in (2, 3):
+        qdeim("pod", "U.npy", "-r", rank, "-o", "V.zarr")
+    assert load("V.zarr").shape == (60, 3)
+    assert sorted(os.listdir()) == ["U.npy", "V.zarr"]
+
+
+def test_a_swap_that_was_cut_between_its_renames_is_undone(qdeim, basis):
+    qdeim("pod", "U.npy", "-r", 2, "-o", "V.zarr")
+    dead = Path(".V.zarr.qdeim-draft-0-1-0")
+    dead.mkdir()
+    (dead / "origin").symlink_to(Path("V.zarr").absolute())
+    shutil.move("V.zarr", dead / "displaced")
+    assert qdeim.run("pod", "U.npy", "-r", 9, "-o", "V.zarr").code == 1
+    assert load("V.zarr").shape == (60, 2)
+    assert not dead.exists()
