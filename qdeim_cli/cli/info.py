@@ -15,7 +15,7 @@ _LISTED = 20
 
 def command(
     context: typer.Context,
-    address: Annotated[str, argument("ADDRESS", "A file, PATH:NAME, or a quoted pattern.")],
+    address: Annotated[str, argument("ADDRESS", "A file, PATH:NAME, a folder of files, or a quoted pattern.")],
     snapshot_axis: options.SnapshotAxis = None,
     as_json: options.Json = False,
     quiet: options.Quiet = False,
@@ -51,7 +51,7 @@ def _notes(array: "ArrayInfo") -> str:
 
 
 def _listing(result: "InfoResult") -> Lines:
-    files = f"; the first of {result.files:,} files, whose snapshots pod joins" if result.files > 1 else ""
+    files = f"; the first of {result.files:,} files, which pod joins when given a pattern" if result.files > 1 else ""
     count = sum(array.steps for array in result.arrays)
     lines = [f"{result.path}: {result.format}, {counted(count, 'numeric array')}{files}"]
     rows = [
@@ -71,4 +71,6 @@ def _listing(result: "InfoResult") -> Lines:
         lines.append(f"pod cannot read this address as it is: {(result.problem or '').split(' There are ')[0]}")
     elif len(result.arrays) > 1:
         lines.append(f"pod reads {result.default.name}: {_as_matrix(result.default)}")
+    if result.default and (result.default.snapshots or 0) > (result.default.rows or 0):
+        lines.append("That is more snapshots than rows; --snapshot-axis 0 may be meant.")
     return list(map(printable, lines))

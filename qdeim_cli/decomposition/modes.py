@@ -5,7 +5,7 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.staging import Sink
 from ..errors import QdeimError
-from ..linalg import EPS, adjoint
+from ..linalg import EPS, adjoint, squared
 from .spectrum import Spectrum
 from .tall import Part, Tall
 
@@ -22,6 +22,21 @@ class Modes:
         self._transform = spectrum.vectors[:, :rank] / sigma
         self._correction: Array | None = None
         self._expected_loss = float(((EPS * sigma[0] + 2 * spectrum.errors[:rank]) / sigma).max())
+        if self._expected_loss > _ORTHONORMAL and spectrum.measured and not tall.mass:
+            self._reuse(*spectrum.measured)
+
+    def _reuse(self, rotation: Array, gram: Array) -> None:
+        """Start from the last sweep's product, whose rounding is known, if that is cheaper than measuring a new one."""
+        (columns, width), rank = rotation.shape, self._transform.shape[1]
+        mixing = adjoint(rotation) @ self._transform
+        cancellation = EPS * float((gram.diagonal().real @ squared(mixing)).max())
+        if width * (columns + rank) < 2.5 * rank * columns and cancellation <= _ORTHONORMAL / 10:
+            self._transform, self._correction, self._expected_loss = rotation, mixing, cancellation
+            self._correct(adjoint(mixing) @ gram @ mixing)
+
+    def _correct(self, gram: Array) -> None:
+        step = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
+        self._correction = step if self._correction is None else self._correction @ step
 
     def __call__(self, values: Array) -> Array:
         modes = self._tall.times(values, self._transform)
@@ -29,7 +44,6 @@ class Modes:
 
     def write(self, basis: Sink | None, mean: Sink | None, project: bool) -> Array:
         """Write the modes and the mean. With `project`, return U* W X."""
-        rank = self._transform.shape[1]
         final = self._expected_loss <= _ORTHONORMAL
 
         def visit(part: Part) -> tuple[Array, Array]:
@@ -46,9 +60,8 @@ class Modes:
 
         for _ in range(_MAX_SWEEPS):
             gram, projection = self._tall.sweep("Modes", visit, self._transform.nbytes)
-            if final and np.abs(gram - np.eye(rank)).max() <= _ORTHONORMAL:
+            if final and np.abs(gram - np.eye(len(gram))).max() <= _ORTHONORMAL:
                 return projection
-            step = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
-            self._correction = step if self._correction is None else self._correction @ step
+            self._correct(gram)
             final = True
         raise QdeimError(f"{self._tall.matrix.name}: the modes cannot be made orthonormal; try a lower --rank")

@@ -98,9 +98,7 @@ class Flattened(Matrix):
         self._row_axes = [axis for axis in range(len(entry.shape)) if axis not in axes][::step]
         self._column_axes = list(axes[::step])
         self._read = entry.load()
-        # MATLAB's list of variables does not say which are complex; a read of no values does.
-        stored = self._read(tuple(slice(0, 0) for _ in entry.shape)).dtype if entry.matlab else entry.dtype
-        self._decode = Decoder(name, stored, entry.attributes)
+        self._decode = Decoder(name, entry.dtype, entry.attributes)
         super().__init__(name, matrix_shape(entry, axes), self._decode.dtype, self._layout(matrix_shape(entry, axes)))
 
     def _layout(self, shape: tuple[int, int]) -> Layout:

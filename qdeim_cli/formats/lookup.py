@@ -73,9 +73,12 @@ def _steps(container: Container, group: str, entries: list[Entry]) -> list[Entry
 def _only_matrix(container: Container, group: str, entries: list[Entry]) -> Entry:
     found = candidates(entries)
     if len(found) > 1:
+        found.sort(key=lambda entry: -entry.size)
         shapes = listing([f"{entry.name} ({' x '.join(map(str, entry.shape))})" for entry in found])
+        series, steps = Counter(series_of(entry.name) or "" for entry in found).most_common(1)[0]
+        pattern = f", or the series as '{container.path}:{series}'" if series and steps > 1 else ""
         raise QdeimError(
-            f"{Address(container.path, group)}: holds several arrays; choose one as {container.path}:NAME, "
-            f"or a series by a pattern such as 'step_*'. There are {shapes}"
+            f"{Address(container.path, group)}: holds several arrays; choose one as {container.path}:NAME{pattern}. "
+            f"There are {shapes}"
         )
     return found[0]

@@ -3,6 +3,7 @@
 import math
 import os
 import struct
+import zlib
 from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
@@ -12,9 +13,11 @@ import numpy as np
 from .entry import Container, Entry, checked_sparse, require_length
 
 HEADER_BYTES = 128
+COMPLEX_FLAG = 0x800
 NUMERIC_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
     f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+_COMPRESSED = 15
 _REMEDY = "save it with -v7.3, which can"
 
 
@@ -30,6 +33,17 @@ def elements(path: str, stream: IO[bytes]) -> Iterator[tuple[int, int]]:
         offset += size
 
 
+def _is_complex(stream: IO[bytes], offset: int) -> bool:
+    """SciPy's list of variables leaves this flag out."""
+    stream.seek(HEADER_BYTES - 2)
+    order = "<" if stream.read(2) == b"IM" else ">"
+    stream.seek(offset)
+    head = stream.read(4096)
+    if struct.unpack_from(f"{order}I", head)[0] == _COMPRESSED:
+        head = zlib.decompressobj().decompress(head[8:], 20)
+    return bool(struct.unpack_from(f"{order}I", head, 16)[0] & COMPLEX_FLAG)
+
+
 class Matlab(Container):
     format = "MATLAB v5"
 
@@ -37,15 +51,15 @@ class Matlab(Container):
         from scipy.io import whosmat
 
         with open(self.path, "rb") as stream:
-            sizes = [size for _, size in elements(self.path, stream)]
+            found = [(size, _is_complex(stream, offset)) for offset, size in elements(self.path, stream)]
         entries = []
-        for (name, shape, kind), stored in zip(whosmat(self.path, appendmat=False), sizes, strict=True):
+        for (name, shape, kind), (stored, is_complex) in zip(whosmat(self.path, appendmat=False), found, strict=True):
             shape = tuple(map(int, shape))
+            dtype = np.dtype("c16" if is_complex else NUMERIC_CLASSES.get(kind, "f8"))
             if kind == "sparse":
                 load = partial(self._load_sparse, name, 12 * stored + 8 * sum(shape))
-                entries.append(Entry(name, shape, np.dtype("f8"), load, sparse=True))
+                entries.append(Entry(name, shape, dtype, load, sparse=True))
             elif kind in NUMERIC_CLASSES and not name.startswith("__"):
-                dtype = np.dtype(NUMERIC_CLASSES[kind])
                 load = partial(self._load_dense, name, 2 * math.prod(shape) * dtype.itemsize)
                 entries.append(Entry(name, shape, dtype, load, fortran=True, matlab=True))
         return entries

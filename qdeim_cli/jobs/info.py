@@ -1,3 +1,5 @@
+import glob
+import os
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -7,8 +9,10 @@ from ..formats.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_w
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
 from ..formats.lookup import look_up
+from ..formats.zarr_folder import is_zarr
 from .session import session
 
+_LONG_SERIES = 10
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
@@ -45,7 +49,8 @@ class InfoResult:
 def info(source: str, snapshot_axis: AxisChoice) -> InfoResult:
     with session() as run:
         axes = parse_axes(snapshot_axis)
-        address, *others = existing(source)
+        is_folder = os.path.isdir(source) and not is_zarr(source)
+        address, *others = existing(os.path.join(glob.escape(source), "*") if is_folder else source)
         with reading(str(address)):
             container = open_container(address.path, run.inputs.files)
             entries = container.find(address.name) or look_up(container, address.name)
@@ -67,13 +72,13 @@ def _default(container: Container, address: Address, axes: Axes | None) -> tuple
 
 
 def _grouped(entries: list[Entry]) -> dict[str, list[Entry]]:
-    """Series of three or more steps go under their pattern."""
+    """Long series of steps go under their pattern."""
     alike = defaultdict(list)
     for entry in entries:
         alike[series_of(entry.name) or entry.name, entry.shape].append(entry)
     groups = {}
     for (pattern, _), steps in alike.items():
-        if len(steps) > 2 and pattern not in groups:
+        if len(steps) >= _LONG_SERIES and pattern not in groups:
             groups[pattern] = sorted(steps, key=lambda entry: by_step(entry.name))
         else:
             groups |= {entry.name: [entry] for entry in steps}

@@ -42,7 +42,7 @@ class Search:
         self.matrix = stage(engine, basis)
         rows, modes = basis.shape
         usual = min(_WORKING_ROWS, _WORKING_BYTES // basis.row_bytes)
-        affordable = engine.memory // (10 * (basis.row_bytes + 32))
+        affordable = engine.memory // (6 * (basis.row_bytes + 32))
         size, widest = (min(max(min(times * usual, affordable), 4 * points), rows) for times in (1, _WIDENING))
         engine.require(5 * size * basis.row_bytes, f"{basis.name}: selecting {points} rows")
         self.holds_all = size == rows

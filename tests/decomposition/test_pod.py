@@ -156,3 +156,19 @@ def test_randomized_needs_no_square_work(rng):
     with pytest.raises(QdeimError, match="needs --memory 77MiB"):
         pod(snapshots, 3, memory="8M")
     assert pod(snapshots, 3, method="randomized", memory="8M").rank == 3
+
+
+@pytest.mark.parametrize("spike", [0, 1e-15, 1e-12, 1e-9, 1e-3])
+def test_directions_are_skipped_only_if_they_are_empty_on_all_rows(rng, spike):
+    snapshots = with_spectrum(rng, (20_000, 100), 0.3 ** np.arange(100))
+    snapshots[12_345] += spike * rng.standard_normal(100) / 10
+    result = pod(snapshots, 20)
+    assert_is_svd(result, snapshots)
+    assert result.passes == 2 or spike > 1e-15
+    assert pod(snapshots).rank == np.linalg.matrix_rank(snapshots)
+
+
+def test_many_columns_of_nearly_parallel_noise(rng):
+    snapshots = np.zeros((500, 400))
+    snapshots[:12] = with_spectrum(rng, (12, 400), np.logspace(0, -10, 12))
+    assert_is_svd(pod(snapshots, 12), snapshots)

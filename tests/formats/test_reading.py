@@ -154,7 +154,7 @@ def test_matlab_version_7_3(rng):
     write_matlab_hdf5("run.mat", fill)
     np.testing.assert_array_equal(read("run.mat:u"), field.reshape(12, 5, order="F"))
     np.testing.assert_array_equal(read("run.mat:s/A"), matrix.toarray())
-    with pytest.raises(QdeimError, match=r"There are s/A \(6 x 4\), u \(4 x 3 x 5\)$"):
+    with pytest.raises(QdeimError, match=r"There are u \(4 x 3 x 5\), s/A \(6 x 4\)$"):
         read("run.mat")
 
 

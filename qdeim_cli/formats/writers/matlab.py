@@ -10,14 +10,13 @@ import numpy as np
 from ...engine.rawfile import write_at
 from ...errors import QdeimError
 from ..entry import reading
-from ..matlab import HEADER_BYTES, elements
+from ..matlab import COMPLEX_FLAG, HEADER_BYTES, elements
 from .sinks import Placement
 from .writer import ConvertingWriter, RawDraft, Shape
 
 _MAX_BYTES = 2**31 - 1024
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
 _CLASS_AND_TYPE = {"f": (6, 9), "c": (6, 9), "i": (14, 12)}
-_COMPLEX_FLAG = 0x800
 
 
 def _element(kind: int, data: bytes) -> bytes:
@@ -70,7 +69,7 @@ def _write_variable(stream: IO[bytes], name: str, array: RawDraft) -> None:
     rows, columns = (*array.shape, 1)[:2]
     array_class, value_type = _CLASS_AND_TYPE[array.dtype.kind]
     parts = (np.real, np.imag) if array.dtype.kind == "c" else (np.real,)
-    head = _element(_UINT32, struct.pack("<II", array_class | _COMPLEX_FLAG * (len(parts) - 1), 0))
+    head = _element(_UINT32, struct.pack("<II", array_class | COMPLEX_FLAG * (len(parts) - 1), 0))
     head += _element(_INT32, struct.pack("<ii", rows, columns)) + _element(_INT8, name.encode())
     size = 8 * rows * columns
     stream.write(struct.pack("<II", _MATRIX, len(head) + len(parts) * (8 + size)) + head)

@@ -1,0 +1,101 @@
+"""Time whole processes, side by side, and print tables."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean, median
+
+BIN = Path(sys.executable).parent
+# A child inherits its parent's peak memory, so a fresh, small process starts and measures it.
+MEASURE = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[2], sys.argv[2:], os.environ), 0)
+print(time.perf_counter() - start, usage.ru_maxrss, file=open(sys.argv[1], "w"))
+sys.exit(status != 0)
+"""
+
+
+@dataclass
+class Timing:
+    seconds: float
+    mebibytes: float
+    output: str
+
+    @property
+    def report(self):
+        return json.loads(self.output)
+
+
+def qdeim(*arguments):
+    return [BIN / "qdeim", *arguments, "--json", "-q"]
+
+
+def python(code, *arguments):
+    return [sys.executable, "-c", code, *arguments]
+
+
+def warm(path):
+    """Every run starts with its input in the page cache."""
+    for file in [path] if path.is_file() else filter(Path.is_file, path.rglob("*")):
+        with open(file, "rb", buffering=0) as stream:
+            while stream.read(1 << 20):
+                pass
+
+
+def run_once(command):
+    with tempfile.NamedTemporaryFile("r") as record:
+        launcher = [sys.executable, "-S", "-c", MEASURE, record.name]
+        output = subprocess.run([*launcher, *map(str, command)], stdout=subprocess.PIPE, text=True, check=True).stdout
+        seconds, peak = map(float, record.read().split())
+    return Timing(seconds, peak / (1 << 20 if sys.platform == "darwin" else 1 << 10), output)
+
+
+def side_by_side(commands, inputs, repeats):
+    """The commands in turn, `repeats` times; for each, its median time and its highest peak."""
+    os.sync()
+    rounds = []
+    for _ in range(repeats):
+        timings = []
+        for command in commands:
+            for path in inputs:
+                warm(path)
+            timings.append(run_once(command))
+        rounds.append(timings)
+    return [
+        Timing(median(t.seconds for t in runs), max(t.mebibytes for t in runs), runs[-1].output)
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+class Table:
+    """Markdown, printed row by row."""
+
+    def __init__(self, title, *header):
+        print(f"\n## {title}\n")
+        self.row(*header)
+        self.row(*["---"] * len(header))
+
+    def row(self, *cells):
+        print("| " + " | ".join(spelled(cell) for cell in cells) + " |", flush=True)
+
+
+def spelled(value):
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.2e}" if 0 < value < 0.01 else f"{value:.{max(0, 2 - int(math.log10(max(value, 1))))}f}"
+
+
+def verdict(label, ratios, least):
+    mean = geometric_mean(ratios)
+    print(f"\n{label}: {mean:.2f} in geometric mean; the goal of {least} is {'met' if mean >= least else 'NOT met'}.")
+
+
+def require_agreement(agree, what):
+    if not agree:
+        raise SystemExit(f"the answers differ: {what}")
