@@ -2,6 +2,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..errors import UsageError
 from . import options
 from .console import counted
 from .options import argument, option
@@ -18,9 +19,7 @@ def command(
     snapshots: options.TrialSnapshots = None,
     output: Annotated[
         str | None,
-        option(
-            "-o", "--output", metavar="OUT", help="Default: a .npy stream, if stdout is piped and no file is named."
-        ),
+        option("-o", "--output", metavar="OUT", help="The rebuilt snapshots; - streams .npy on stdout."),
     ] = None,
     values: Annotated[
         str | None, option("--values", metavar="FILE", help="K x N values at the indices, in place of snapshots.")
@@ -52,10 +51,9 @@ def command(
     """
     from ..jobs.project import project
 
-    run = Run(context, as_json, quiet, memory, threads, mpi)
-    streams = run.can_stream and not (mpi or output or coefficients or interpolation or plot)
-
     def job() -> "ProjectResult":
+        if values and not (output or coefficients or interpolation or as_json):
+            raise UsageError("--values gives no error to report; name an output, such as -o field.npy or -o -")
         return project(
             basis,
             indices,
@@ -67,13 +65,13 @@ def command(
             snapshot_axis=snapshot_axis,
             variables=variables or (),
             one_based=one_based,
-            output="-" if streams else output,
+            output=output,
             coefficients=coefficients,
             interpolation=interpolation,
             plot=plot,
         )
 
-    run.execute(job, _summary)
+    Run(context, as_json, quiet, memory, threads, mpi).execute(job, _summary)
 
 
 def _summary(result: "ProjectResult") -> Lines:

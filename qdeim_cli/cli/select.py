@@ -91,11 +91,11 @@ def command(
 
 def _summary(result: "SelectResult", sampling: str, searches: int) -> Lines:
     lines = [
-        f"{result.method}: {len(result.indices):,} of {counted(result.rows, 'row')} for {counted(result.rank, 'mode')}; "
-        f"constant {result.constant:.6g}, {counted(result.passes, 'sweep')}"
+        f"{result.method}: {len(result.indices):,} of {counted(result.rows, 'row')} for "
+        f"{counted(result.rank, 'mode')}; constant {result.constant:.6g}, {counted(result.passes, 'sweep')}"
     ]
     if result.certified_bound:
-        lines.append(f"No swap adds 1% to the volume; so constant <= {result.certified_bound:.6g}.")
+        lines.append(f"No swap adds 1% to the volume, so the constant is at most {result.certified_bound:.6g}.")
     if result.rows_visited is not None:
         how = "Sampling gave up, and Q-DEIM visited all" if result.full_search else "Visited"
         assumed = "; the basis is assumed orthonormal, not checked" if result.orthonormal is None else ""

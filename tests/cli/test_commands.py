@@ -53,7 +53,7 @@ def test_json_keys(qdeim, files):
 
 
 def test_a_real_pipeline(files):
-    pipeline = "qdeim pod - -r 6 < X.npy | qdeim select - | qdeim project U.npy - <(cat X.npy)"
+    pipeline = "qdeim pod - -r 6 < X.npy | qdeim select - | qdeim project U.npy - <(cat X.npy) -o -"
     finished = subprocess.run(["bash", "-o", "pipefail", "-c", pipeline], capture_output=True, check=True)
     snapshots, basis, rows = files
     np.testing.assert_allclose(
