@@ -74,12 +74,15 @@ def fit(
         if weights is not None:
             roots = root_weights(weights.name, extras[-1].values, values, data.start)
             rows, values, error = rows * roots, values * roots, error * roots
-        left_out = rows[:0]
-        if data.masked is not None:
-            error[data.masked] = 0
-            left_out = rows[data.masked] @ whitening
+        masked = np.zeros(len(rows), bool)
+        for block in (data, *extras[: mean is not None]):
+            if block.masked is not None:
+                masked |= block.masked
+        if masked.any():
+            error[masked], values = 0, values[~masked]
+        left_out = rows[masked] @ whitening
         lost = adjoint(left_out) @ left_out
-        return adjoint(rows) @ error, column_squares(error), column_squares(values), lost, data.masked_count
+        return adjoint(rows) @ error, column_squares(error), column_squares(values), lost, len(left_out)
 
     for _ in range(_MAX_SWEEPS):
         overlap, errors, norms, lost, masked = engine.sweep(

@@ -13,7 +13,7 @@ from .engine.sweep import Engine
 from .engine.views import root_weights
 from .errors import QdeimError
 from .geometry import Geometry
-from .linalg import EPS, adjoint, spectral_norm
+from .linalg import EPS, TIE, adjoint, spectral_norm
 
 # Beyond this constant, rounding alone can make the error as large as the data.
 SINGULAR = 1 / EPS
@@ -60,6 +60,10 @@ class Interpolant:
         if self.geometry.factor is None:
             return self.inverse_norm
         return spectral_norm(self.geometry.stretch(self._inverse))
+
+    def within(self, limit: float | None) -> bool:
+        """A constant that equals the limit in exact arithmetic meets it."""
+        return limit is None or self.constant <= limit * (1 + TIE)
 
     def require_regular(self, name: str) -> None:
         if not self.constant < SINGULAR:

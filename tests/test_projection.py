@@ -118,3 +118,13 @@ def test_bounds_do_not_overflow(qdeim):
     assert bounds["qdeim"] == pytest.approx(math.log10((10**9 - 999) * (4**1000 + 5999) // 9) / 2)
     assert bounds["deim"] == pytest.approx(4.5 + 999 * math.log10(1 + math.sqrt(2e9)))
     assert "e+4650" in qdeim("bound", "--rows", 10**9, "--rank", 1000).out
+
+
+def test_rows_masked_in_the_mean_alone_are_left_out(rng):
+    basis, snapshots, mean = orthonormal(rng, 50, 3), rng.standard_normal((50, 4)), np.zeros(50)
+    mean[7], snapshots[7] = np.nan, 1e3
+    result = project(basis, [0, 1, 2], snapshots, mean=mean)
+    without = project(np.delete(basis, 7, 0), [0, 1, 2], np.delete(snapshots, 7, 0))
+    assert result.masked_rows == 1
+    assert result.relative_error == pytest.approx(without.relative_error)
+    assert result.best_relative_error == pytest.approx(without.best_relative_error)

@@ -43,6 +43,7 @@ class Run:
     memory: str | None = None
     threads: int | None = None
     mpi: bool = False
+    _prints: bool = True
 
     @property
     def can_stream(self) -> bool:
@@ -54,11 +55,22 @@ class Run:
         job: Callable[[], Result],
         summary: Callable[[Result], Lines] = lambda result: (),
         product: Callable[[Result], Lines] = lambda result: (),
+        product_is_output: bool = False,
     ) -> None:
-        """Run the job, then print `product` on stdout and `summary` on stderr."""
-        self._prints = True
+        """Run the job, then print `summary` on stderr and `product` on stdout. A missed limit withholds an output."""
         try:
-            self._report(job, summary, product)
+            start = time.perf_counter()
+            result, unmet = self._outcome(job)
+            if self._prints:
+                for line in () if self.quiet else summary(result):
+                    console.note(line)
+                if self.as_json:
+                    header = {"schema": _SCHEMA, "version": __version__, "command": self.context.info_name}
+                    print(json.dumps(header | {"seconds": time.perf_counter() - start} | _plain(result)), flush=True)
+                elif not (unmet and product_is_output):
+                    print("".join(f"{line}\n" for line in product(result)), end="", flush=True)
+            if unmet:
+                raise unmet
         except BrokenPipeError:
             return  # the reader has all that it wants
         except (Exception, Stopped, KeyboardInterrupt) as failure:
@@ -69,33 +81,17 @@ class Run:
                 console.error(message)
             raise typer.Exit(code) from None
 
-    def _report(
-        self, job: Callable[[], Result], summary: Callable[[Result], Lines], product: Callable[[Result], Lines]
-    ) -> None:
+    def _outcome(self, job: Callable[[], Any]) -> tuple[Any, ConstantNotMet | None]:
         from ..jobs.session import session
 
-        start = time.perf_counter()
-        unmet: ConstantNotMet | None = None
         try:
             with session(self.memory, self.threads, self._host()):
-                try:
-                    result = job()
-                except ConstantNotMet as failure:
-                    unmet = failure
-                    raise
-        except (ConstantNotMet, Stopped):
-            if unmet is None:
+                return job(), None
+        except (ConstantNotMet, Stopped) as failure:
+            unmet = failure.__cause__ if isinstance(failure, Stopped) else failure  # ranks wrap what they agree on
+            if not isinstance(unmet, ConstantNotMet):
                 raise
-            result = unmet.result  # type: ignore[assignment]
-        if self._prints:
-            header = {"schema": _SCHEMA, "version": __version__, "command": self.context.info_name}
-            report = header | {"seconds": time.perf_counter() - start} | _plain(result)
-            for line in () if self.quiet else summary(result):
-                console.note(line)
-            lines = [json.dumps(report, allow_nan=False)] if self.as_json else product(result)
-            print(*lines, sep="\n", end="\n" if lines else "", flush=True)
-        if unmet:
-            raise unmet
+            return unmet.result, unmet
 
     def _host(self) -> Any:
         from ..engine.sweep import no_progress

@@ -82,11 +82,10 @@ def command(
         )
 
     def indices(result: "SelectResult") -> Lines:
-        met = result.max_constant is None or result.constant <= result.max_constant
-        return list(map(str, result.indices)) if met and output in (None, "-") and interpolation != "-" else []
+        return list(map(str, result.indices)) if output in (None, "-") and interpolation != "-" else []
 
     run = Run(context, as_json, quiet, memory, threads, mpi)
-    run.execute(job, lambda result: _summary(result, sampling, searches), indices)
+    run.execute(job, lambda result: _summary(result, sampling, searches), indices, product_is_output=True)
 
 
 def _summary(result: "SelectResult", sampling: str, searches: int) -> Lines:

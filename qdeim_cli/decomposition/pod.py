@@ -7,13 +7,14 @@ import numpy as np
 from ..engine.matrix import Array, Matrix, Sparse, double
 from ..engine.staging import Sink, stage
 from ..engine.sweep import Engine
-from ..linalg import adjoint
+from ..errors import QdeimError
+from ..linalg import EPS, adjoint
 from ..operators import require_mass_matrix
 from .modes import Modes
 from .randomized import randomized_spectrum
 from .spectrum import exact_spectrum
 from .tall import Part, RowMap, Tall
-from .truncation import NOISE_LEVEL, Truncation, too_high_a_rank, usable_rank
+from .truncation import Truncation, usable_rank
 from .wide import Turned
 
 METHODS = ("exact", "randomized")
@@ -57,15 +58,19 @@ class Pod:
             self.spectrum = randomized_spectrum(self._tall, truncation.rank, seed)
         else:
             self.spectrum = exact_spectrum(self._tall, wanted)
-        sigma = self.spectrum.sigma
-        if center and len(sigma) == count > 1:
-            sigma[-1] = 0  # centring takes one dimension, whatever rounding leaves there
+        # Centred snapshots still carry the rounding of their uncentred values.
+        offset = self._turned.offset * self._tall.scale if self._turned else self._tall.offset
+        sigma = self.spectrum.sigma * (self.spectrum.sigma > EPS * offset * (1 + math.sqrt(count / rows)))
+        if not sigma[0]:
+            raise QdeimError(f"{snapshots.name}: the snapshots are equal to rounding, so centring leaves rank 0")
         self.rank = truncation.count(sigma, self.spectrum.total)
         usable = usable_rank(sigma)
         if self.rank > usable:
-            reason = f"the {rows} x {count} snapshots have numerical rank {usable}"
-            cut = f" (later singular values are below {NOISE_LEVEL:g} of the first)" if usable < len(sigma) else ""
-            raise too_high_a_rank(snapshots.name, self.rank, reason + cut, usable)
+            noise = ", and further modes would be rounding noise" if usable < min(rows, count) else ""
+            raise QdeimError(
+                f"{snapshots.name}: --rank {self.rank} is too high: the {rows} x {count} snapshots have "
+                f"numerical rank {usable}{noise}. Use rank {usable} or lower"
+            )
 
     @property
     def masked_rows(self) -> int:

@@ -1,5 +1,6 @@
 """A tall snapshot matrix as the POD sees it: scaled, centred, and with its inner product."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from ..engine.sweep import Engine
 from ..engine.team import T
 from ..engine.views import root_weights
 from ..geometry import unit_scale
-from ..linalg import adjoint
+from ..linalg import adjoint, squared
 from ..operators import not_positive_definite, sparse_product
 
 RowMap = Callable[[Array], Array]
@@ -33,14 +34,19 @@ class Tall:
         self.center = center
         self.mass = weights if isinstance(weights, Sparse) else None
         self.weights = None if self.mass else weights
+        self._diagonal = self.mass.values.diagonal().real if self.mass else np.empty(0)
         self.scale = 1.0
         self.masked_rows = 0
+        self.offset = 0.0  # the norm of what centring takes from each snapshot
         self._scale_is_settled = False
 
     def prepare(self, values: Array) -> Array:
         if self.scale != 1:
             values = values * self.scale
-        return values - values.mean(axis=1, keepdims=True) if self.center else values
+        if self.center:
+            values = values - values.mean(axis=1, keepdims=True)
+            values -= values.mean(axis=1, keepdims=True)  # the first mean's rounding would be a mode of its own
+        return values
 
     def rescale(self, energy: float) -> bool:
         """Whether squares of this size left the safe range, so that the sweep must be repeated with a new scale."""
@@ -51,7 +57,7 @@ class Tall:
         return True
 
     def sweep(self, label: str, visit: Callable[[Part], T], result_bytes: int) -> T:
-        def visit_block(block: Block, weights: Block | None = None) -> tuple[T, int]:
+        def visit_block(block: Block, weights: Block | None = None) -> tuple[T, int, float]:
             values = self.prepare(block.values)
 
             def apply(function: RowMap) -> tuple[Array, Array]:
@@ -63,10 +69,15 @@ class Tall:
                     return image, image * root_weights(self.weights.name, weights.values, values, block.start) ** 2
                 return image, image
 
-            return visit(Part(block, values, apply)), block.masked_count
+            offset = 0.0
+            if self.center:
+                diagonal = self._diagonal[block.rows] if self.mass else weights.values[:, 0] if weights else 1
+                offset = float((squared(block.values[:, 0] * self.scale - values[:, 0]) * diagonal).sum())
+            return visit(Part(block, values, apply)), block.masked_count, offset
 
         matrices = [self.matrix, self.weights] if self.weights else [self.matrix]
-        result, self.masked_rows = self.engine.sweep(label, matrices, visit_block, result_bytes=result_bytes)
+        result, self.masked_rows, offset = self.engine.sweep(label, matrices, visit_block, result_bytes=result_bytes)
+        self.offset = math.sqrt(abs(offset))
         return result
 
     def gram(self, transform: Array | None) -> Array:

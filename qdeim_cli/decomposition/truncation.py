@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.matrix import Array
-from ..errors import QdeimError, UsageError, require_positive
+from ..errors import UsageError, require_positive
 from ..linalg import EPS
 
-NOISE_LEVEL = 1e-14
+_NOISE_LEVEL = 1e-14
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Truncation:
         """The smallest count that any criterion asks for. `total` is the sum of all sigma^2, if some are missing."""
         counts = [] if self.rank is None else [self.rank]
         if self.rtol is not None:
-            counts.append(int((sigma > max(self.rtol, NOISE_LEVEL) * sigma[0]).sum()))
+            counts.append(int((sigma > max(self.rtol, _NOISE_LEVEL) * sigma[0]).sum()))
         if self.energy is not None:
             # Sums from the small end, so that a fraction close to 1 is not lost to rounding.
             tails = np.cumsum(sigma[::-1] ** 2)[::-1]
@@ -41,8 +41,4 @@ class Truncation:
 
 
 def usable_rank(sigma: Array) -> int:
-    return int((sigma >= NOISE_LEVEL * sigma[0]).sum())
-
-
-def too_high_a_rank(name: str, rank: int, reason: str, usable: int) -> QdeimError:
-    return QdeimError(f"{name}: --rank {rank} is too high: {reason}. Use rank {usable} or lower")
+    return int((sigma >= _NOISE_LEVEL * sigma[0]).sum())

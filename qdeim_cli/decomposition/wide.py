@@ -22,13 +22,22 @@ class Turned(View):
         if self.masked.all():
             raise QdeimError(f"{snapshots.locate(0, 0)} and all other rows of that snapshot are missing")
         super().__init__(source, (source.shape[0], int((~self.masked).sum())))
-        self._mean: Array | None = None
+        self._means: list[Array] = []
         self._root: Array | None = None
-        if center:
-            count = self.shape[0]
-            self._mean = engine.sweep("Mean", [self], lambda block: (block.values / count).sum(axis=0))
+        for _ in range(2 * center):  # the first mean's rounding would be a mode of its own
+            self._means.append(engine.sweep("Mean", [self], lambda block: (block.values / self.shape[0]).sum(axis=0)))
         if weights is not None:
             self._root = self._square_root(engine, weights)
+
+    @property
+    def offset(self) -> float:
+        """The norm of what centring takes from each snapshot."""
+        return float(np.hypot.reduce(np.abs(self._weighted(self._means[0])))) if self._means else 0.0
+
+    def _weighted(self, values: Array) -> Array:
+        if self._root is None:
+            return values
+        return np.asarray(values * self._root if self._root.ndim == 1 else values @ self._root.conj())
 
     def _square_root(self, engine: Engine, weights: Matrix) -> Array:
         present = np.flatnonzero(~self.masked)
@@ -49,11 +58,9 @@ class Turned(View):
             raise not_a_number(self.source, rows.start + snapshot, row, values[snapshot, row])
         if self.masked.any():
             values = values[:, ~self.masked]
-        if self._mean is not None:
-            values = values - self._mean
-        if self._root is not None:
-            values = values * self._root if self._root.ndim == 1 else values @ self._root.conj()
-        return values[:, columns]
+        for mean in self._means:
+            values = values - mean
+        return self._weighted(values)[:, columns]
 
     def modes(self, right_vectors: Array) -> Array:
         """The POD modes of X, from right singular vectors of this matrix."""
@@ -63,8 +70,7 @@ class Turned(View):
         return self._with_masked_rows(modes, 0)
 
     def mean(self) -> Array:
-        assert self._mean is not None
-        return self._with_masked_rows(self._mean[:, None], np.nan)
+        return self._with_masked_rows(np.sum(self._means, axis=0)[:, None], np.nan)
 
     def _with_masked_rows(self, values: Array, fill: float) -> Array:
         whole = np.full((len(self.masked), values.shape[1]), fill, values.dtype)

@@ -90,7 +90,7 @@ def bound(
             best_relative_error=trial.best_relative_error if trial else None,
             relative_error_bound=interpolant.constant * trial.best_relative_error if trial else None,
         )
-        if max_constant is not None and interpolant.constant > max_constant:
+        if not interpolant.within(max_constant):
             raise ConstantNotMet(
                 f"the constant {interpolant.constant:.6g} exceeds the limit {max_constant:.6g}", result
             )

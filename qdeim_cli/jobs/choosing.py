@@ -46,12 +46,11 @@ def read_constraints(
 def choose(
     engine: Engine, basis: Matrix, method: str, settings: Settings, constraints: Constraints
 ) -> tuple[Interpolant, Outcome]:
-    points = constraints.points or basis.shape[1]
-    problem = Problem(
-        engine, weighted(basis, constraints.weights), points, constraints.keep, constraints.excluded, settings
-    )
+    points, weights = constraints.points or basis.shape[1], constraints.weights
+    rules = constraints.keep, constraints.excluded, settings
+    problem = Problem(engine, weighted(basis, weights), points, *rules, weighted=weights is not None)
     outcome = method_named(method)(problem)
-    interpolant = interpolant_at(engine, outcome.rows, outcome.geometry or Geometry(), constraints.weights)
+    interpolant = interpolant_at(engine, outcome.rows, outcome.geometry or Geometry(), weights)
     if method != "random" and not interpolant.constant < SINGULAR / 100:
         limited = " on the rows that --exclude and --keep leave; free more rows, or lower --rank"
         raise QdeimError(

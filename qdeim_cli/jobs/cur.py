@@ -17,6 +17,8 @@ from ..selection.problem import Settings
 from .choosing import Constraints, choose
 from .session import session
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class CurResult:
@@ -71,6 +73,9 @@ def cur(
         targets["U"].save(found.middle.T if wide else found.middle)
         targets["rows"].save(rows.indices + one_based)
         targets["columns"].save(columns.indices + one_based)
+        bound = (rows.constant + columns.constant) * found.next_sigma
+        if found.error > bound and found.relative_error > _ROUNDING:
+            run.host.warn("the error exceeds its bound: C and R are too ill-conditioned to multiply. Lower --rank")
         return CurResult(
             method=method,
             shape=matrix.shape,
@@ -81,7 +86,7 @@ def cur(
             column_constant=columns.constant,
             next_singular_value=found.next_sigma,
             error=found.error,
-            bound=(rows.constant + columns.constant) * found.next_sigma,
+            bound=bound,
             relative_error=found.relative_error,
             passes=run.engine.passes,
         )

@@ -5,7 +5,7 @@ from ..engine.staging import stage
 from ..errors import ConstantNotMet, UsageError, require_choice, require_positive
 from ..formats.inputs import Source
 from ..formats.writers.outputs import Destination
-from ..interpolation import write_interpolation_matrix
+from ..interpolation import SINGULAR, write_interpolation_matrix
 from ..selection.methods import METHODS, SEEDED
 from ..selection.problem import Settings
 from .choosing import choose, read_constraints, warn_unless_orthonormal
@@ -80,8 +80,10 @@ def select(
 
         interpolant, outcome = choose(run.engine, matrix, method, settings, constraints)
         warn_unless_orthonormal(run, matrix, interpolant.geometry, constraints.weights)
+        if not interpolant.constant < SINGULAR:
+            run.host.warn(f"{matrix.name}: these random rows do not determine the modes; try another --seed")
         limit = outcome.threshold or max_constant
-        met = limit is None or interpolant.constant <= limit
+        met = interpolant.within(limit)
         indices = interpolant.indices + one_based
         if index_target and met:
             index_target.save(indices)

@@ -124,8 +124,12 @@ def deim_rows(problem: Problem) -> Rows:
 
 
 def deim(problem: Problem) -> Outcome:
-    if problem.points == problem.modes:
-        return problem.outcome(deim_rows(problem))
-    return problem.outcome(
-        problem.filled(problem.kept, lambda kept: Gnat(kept, column_scaling(problem), problem.points))
-    )
+    def gnat(chosen: Array) -> Gnat:
+        return Gnat(chosen, column_scaling(problem), problem.points)
+
+    if problem.points > problem.modes:
+        rows = problem.filled(problem.kept, gnat)
+        # Kept rows use up the first modes' shares even if those modes vanish there. Then DEIM must span first.
+        if not len(problem.keep) or np.linalg.cond(problem.search.own_geometry.whiten(rows.values)) < 1 / _NEGLIGIBLE:
+            return problem.outcome(rows)
+    return problem.outcome(problem.filled(deim_rows(problem), gnat))

@@ -14,6 +14,7 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg import row_squares, triangle
+from .deim import Gnat, column_scaling
 from .greedy import Greedy, Judge, Pool, Screen, lowered, squared_components
 from .problem import Problem
 
@@ -22,16 +23,15 @@ class Gappy(Greedy):
     lookahead = 40
 
     def __init__(self, chosen: Array) -> None:
-        self._triangle = triangle(chosen)
+        self._chosen = chosen
 
     def after(self, rows: Array) -> Self:
-        return type(self)(np.vstack([self._triangle, rows]))
+        return type(self)(np.vstack([self._chosen, rows]))
 
     def weakest(self) -> tuple[Array, float]:
-        _, sigma, directions = np.linalg.svd(self._triangle)
-        # One mode has no second sigma; any positive gap then picks the largest entry.
-        gap = sigma[-2] ** 2 - sigma[-1] ** 2 if len(sigma) > 1 else 2 * sigma[0] ** 2
-        return directions[-1].conj(), float(gap)
+        """From the rows afresh: if sigma_min is repeated, rounding picks the direction, and must always pick alike."""
+        _, sigma, directions = np.linalg.svd(triangle(self._chosen))
+        return directions[-1].conj(), float(sigma[-2] ** 2 - sigma[-1] ** 2)
 
     def judge(self, picks: Array) -> Judge:
         directions, gaps = zip(*(state.weakest() for state in self.states(picks)), strict=True)
@@ -62,8 +62,6 @@ class _EigenvalueBound(Judge):
 
     def gains(self, values: Array) -> Array:
         along = squared_components(self._directions, values)
-        if values.shape[1] == 1:
-            return along / (2 * self._gaps)
         total = self._gaps + row_squares(values)
         return np.asarray(along / (total + np.sqrt(np.maximum(total**2 - 4 * self._gaps * along, 0)) + 1e-300))
 
@@ -82,4 +80,6 @@ class _EigenvalueBound(Judge):
 
 
 def oversampled(problem: Problem, chosen: Rows) -> Rows:
+    if problem.modes == 1:  # there is no gap, and the largest entries are best
+        return problem.filled(chosen, lambda rows: Gnat(rows, column_scaling(problem), problem.points))
     return problem.filled(chosen, Gappy)

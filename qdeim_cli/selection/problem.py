@@ -59,6 +59,7 @@ class Problem:
     keep: Array = field(default_factory=lambda: np.empty(0, np.int64))
     excluded: RowMask | None = None
     settings: Settings = field(default_factory=Settings)
+    weighted: bool = False
     independent_places: list[int] = field(default_factory=list)  # known once `kept` is
 
     def __post_init__(self) -> None:
@@ -66,7 +67,9 @@ class Problem:
         if self.points < modes:
             raise QdeimError(f"{name}: --points {self.points} is below the {modes} modes; lower --rank to match")
         if len(self.keep) > self.points:
-            raise QdeimError(f"--keep lists {len(self.keep)} rows, more than the {self.points} points; raise --points")
+            raise QdeimError(
+                f"--keep lists {len(self.keep)} rows, more than the {self.points} points for {modes} modes"
+            )
         allowed = rows - (self.excluded.count if self.excluded else 0)
         if allowed < self.points:
             raise too_few_rows(self.basis, self.points, allowed)

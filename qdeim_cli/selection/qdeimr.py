@@ -92,7 +92,8 @@ def qdeimr(problem: Problem) -> Outcome:
     window = settings.window or modes
     if window < modes:
         raise QdeimError(f"{problem.basis.name}: --window {window} cannot hold the {modes} rows to be selected")
-    surveyed = settings.sampling != "uniform" or problem.points > modes
+    # A basis that is orthonormal without its weights is too likely a mistake to assume away.
+    surveyed = settings.sampling != "uniform" or problem.points > modes or problem.weighted
     if surveyed:
         basis, geometry, kept = problem.search.matrix, problem.search.own_geometry, problem.kept
     else:

@@ -248,6 +248,12 @@ def test_cur(qdeim, rng, shape, method):
         assert report["columns"] == getattr(naive, method)(adjoint[:8].T)
 
 
+def test_cur_warns_when_rounding_breaks_its_bound(qdeim, rng):
+    np.save("A.npy", with_spectrum(rng, (300, 20), np.logspace(0, -15, 20)))
+    assert "exceeds its bound" in qdeim("cur", "A.npy", "-r", 16, "-o", "cur.npz").err
+    assert "warning" not in qdeim("cur", "A.npy", "-r", 8, "-o", "cur.npz").err
+
+
 def test_the_public_api_is_what_it_lists(files):
     assert all(hasattr(qdeim_cli, name) for name in qdeim_cli.__all__)
     result = qdeim_cli.select("U.npy")

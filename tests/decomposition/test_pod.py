@@ -172,3 +172,13 @@ def test_many_columns_of_nearly_parallel_noise(rng):
     snapshots = np.zeros((500, 400))
     snapshots[:12] = with_spectrum(rng, (12, 400), np.logspace(0, -10, 12))
     assert_is_svd(pod(snapshots, 12), snapshots)
+
+
+@pytest.mark.parametrize("weight", [None, 1e-12])
+@pytest.mark.parametrize("shape", [(2000, 20), (20, 700)])
+def test_the_rounding_of_a_large_mean_is_no_mode(rng, shape, weight):
+    weights = weight and np.full(shape[0], weight)
+    mean = 101_325 * rng.uniform(1, 2, (shape[0], 1))
+    assert pod(mean + with_spectrum(rng, shape, [9, 1, 1e-7]), center=True, weights=weights).rank == 3
+    with pytest.raises(QdeimError, match="rank 0"):
+        pod(np.tile(mean, shape[1]), center=True, weights=weights)

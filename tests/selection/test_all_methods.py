@@ -9,7 +9,7 @@ from qdeim_cli import QdeimError, select
 from qdeim_cli.selection.methods import METHODS
 from qdeim_cli.selection.swaps import Potential
 from tests import naive
-from tests.bases import BASES, orthonormal
+from tests.bases import BASES, fourier, orthonormal
 
 pytestmark = pytest.mark.filterwarnings("ignore::qdeim_cli.QdeimWarning")
 
@@ -141,3 +141,22 @@ def test_swap_gains_equal_recomputed_potentials(rng, points, fraction):
     expected = 1 - np.array([[potential(rows) for rows in options] for options in swapped]) / potential(chosen)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(Potential(chosen, shift, 0).gains(basis), expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("memory", ["16K", "1G"])
+@pytest.mark.parametrize("method", ["qdeim", "deim", "lu"])
+def test_one_mode_is_oversampled_at_its_largest_entries(rng, method, memory):
+    basis = orthonormal(rng, 1500, 1)
+    order = np.argsort(-np.abs(basis[:, 0])).tolist()
+    assert select(basis, method, keep=order[-1:], points=3, memory=memory).indices.tolist() == [order[-1], *order[:2]]
+
+
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"random"}))
+def test_kept_rows_may_miss_whole_modes(method):
+    basis = np.eye(3)[np.arange(30) // 10] / np.sqrt(10)
+    assert select(basis, method, keep=[20, 21], points=4).constant == pytest.approx(np.sqrt(10))
+
+
+def test_oversampling_a_symmetric_basis_does_not_depend_on_memory():
+    selections = {tuple(select(fourier(1500, 4), points=8, memory=memory).indices) for memory in ("32K", "64K", "1G")}
+    assert len(selections) == 1

@@ -112,3 +112,14 @@ def test_the_estimate_is_a_close_lower_bound(rng, complex_values):
     for count, row in enumerate(rows, 1):
         exact = 1 / np.linalg.svd(rows[:count], compute_uv=False)[-1]
         assert exact / 3 <= estimator.append(row) <= exact * (1 + 1e-12)
+
+
+def test_weights_are_not_assumed_to_suit_the_basis(rng):
+    basis = orthonormal(rng, 1000, 5)
+    with pytest.warns(UserWarning, match="not orthonormal under the weights"):
+        result = select(basis, "qdeimr", weights=np.full(1000, 100.0))
+    assert result.constant == pytest.approx(naive.constant(basis, result.indices))
+
+
+def test_a_constant_that_equals_the_threshold_meets_it():
+    assert select(np.full((1000, 1), 1000**-0.5), "qdeimr").constant == pytest.approx(1000**0.5)
