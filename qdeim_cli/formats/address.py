@@ -11,7 +11,7 @@ from ..errors import QdeimError
 
 STREAM = "-"
 _NUMBER = re.compile(r"((?:(?<![^=_/])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,3}(?!\d))?)")
-_FENICSX_TIME = re.compile(r"(?<![^/])(\d+)_(\d+(?:e[-+]?\d+)?)(?![^/])")
+_FENICSX_TIME = re.compile(r"(?<![^/])(\d+)_(\d+(?:e[-+]?\d+)?)(?=/|$|\.[A-Za-z])")
 
 
 @dataclass(frozen=True)
@@ -52,17 +52,12 @@ def existing(text: str) -> list[Address]:
 
 
 def by_numbers(name: str) -> tuple[list[str | Decimal], str]:
-    """A sort key: `s2` before `s10`, and `t0.25` before `t0.5`."""
-    parts = _NUMBER.split(name)
+    """A sort key: `s2` before `s10`, and `t0.25` before `t0.5`. FEniCSx writes the time 0.5 as `0_5`."""
+    parts = _NUMBER.split(_FENICSX_TIME.sub(r"\1.\2", name))
     return [Decimal(part) if place % 2 else part for place, part in enumerate(parts)], name
-
-
-def by_step(name: str) -> tuple[list[str | Decimal], str]:
-    """The same for arrays in a group, where FEniCSx writes the time 0.5 as `0_5`."""
-    return by_numbers(_FENICSX_TIME.sub(r"\1.\2", name))
 
 
 def series_of(name: str) -> str | None:
     """What the steps of one series have in common: the name without its numbers. None if it has none."""
-    words = by_step(name)[0][::2]
+    words = by_numbers(name)[0][::2]
     return "*".join(map(str, words)) if len(words) > 1 else None

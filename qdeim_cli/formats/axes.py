@@ -18,7 +18,7 @@ AxisChoice = str | int | Sequence[int] | None
 
 MAX_LONG_SIDE = 10**10
 MAX_SHORT_SIDE = 20_000
-_TIME = re.compile(r"t|times?|time_?steps?|time[_\d].*|.*_time", re.IGNORECASE)
+_TIME = re.compile(r"n?t|n?_?times?|dates?|time_?steps?|time[_\d].*|.*_time", re.IGNORECASE)
 
 
 def parse_axes(text: AxisChoice) -> Axes | None:

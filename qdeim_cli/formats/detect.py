@@ -112,7 +112,7 @@ def _require_text(name: str, head: bytes) -> None:
     if encoding_of(head) is None:
         raise QdeimError(
             f"{name}: is damaged, or in none of the formats that qdeim reads "
-            "(.npy, .npz, HDF5, NetCDF, Zarr, MATLAB, libROM, Matrix Market, text; from a pipe, .npy or text)"
+            "(.npy, .npz, HDF5, NetCDF, Zarr, MATLAB from v5, libROM, Matrix Market, text; from a pipe, .npy or text)"
         )
 
 

@@ -1,6 +1,7 @@
-"""What readers share during a run: open handles, scratch space, and a way to warn."""
+"""What readers share during a run: open handles, scratch space, and ways to report."""
 
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -12,6 +13,7 @@ from ..engine.matrix import Array
 from ..engine.rawfile import Box, Opener
 from ..engine.resources import MIB
 from ..engine.sweep import Engine
+from .address import Address
 
 _KEPT_OPEN = 48
 # Loading a small file whole may draw on the interpreter's allowance.
@@ -20,14 +22,26 @@ _KEPT_IN_MEMORY = 4 * MIB
 
 
 class Files:
-    def __init__(self, engine: Engine, warn: Callable[[str], None], stdin: BinaryIO | None = None) -> None:
+    """`opened` hears of every array that is read, so that no output replaces it."""
+
+    def __init__(
+        self, engine: Engine, warn: Callable[[str], None], opened: Callable[[Address], None], stdin: BinaryIO | None
+    ) -> None:
         self.engine = engine
         self.warn = warn
+        self.opened = opened
         self.stdin = stdin
         self.cleanup = ExitStack()
         self._handles: dict[tuple[str, Callable[[str], Any]], Any] = {}
         self._lock = threading.Lock()
         self._bytes_in_memory = 0
+        self._warned: set[str] = set()
+
+    def warn_once(self, name: str, doubt: str) -> None:
+        """For what may hold of every file in a run: only the first is named."""
+        if (kind := re.sub(r"[\d,]+", "", doubt)) not in self._warned:
+            self._warned.add(kind)
+            self.warn(f"{name}: {doubt}")
 
     @contextmanager
     def handle(self, path: str, open_file: Callable[[str], AbstractContextManager[Any]]) -> Iterator[Any]:

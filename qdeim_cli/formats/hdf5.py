@@ -11,21 +11,12 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rawfile import Box, RawArray, packed_strides
-from ..errors import QdeimError
+from .address import Address
 from .decoding import ATTRIBUTES, with_native_fill
 from .entry import Container, Entry, Reader, is_numeric, require_length, text_of
+from .hdf5_storage import open_for_reading, require_readable
 
 _NETCDF_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
-
-
-def open_for_reading(path: str) -> Any:
-    """Without locks, which many cluster file systems refuse."""
-    try:
-        return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
-    except OSError as error:
-        if "lock" not in str(error):
-            raise
-        return h5py.File(path, "r")  # the calling program has the file open, and HDF5 insists on the same settings
 
 
 class Hdf5(Container):
@@ -65,9 +56,9 @@ class Hdf5(Container):
 
     def _load(self, name: str) -> Reader:
         label = f"{self.path}:{name}"
+        require_readable(self.files, Address(self.path, name))
         with self.open() as file:
             dataset = file[name]
-            _require_readable(label, dataset)
             offset = dataset.id.get_offset() if dataset.file == file else None
             # h5py serialises its calls; plain reads at the dataset's offset run in parallel.
             if offset is not None and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype):
@@ -97,22 +88,3 @@ def _dimension_names(dataset: Any, attributes: set[str]) -> tuple[str, ...]:
             scales = dataset.attrs["DIMENSION_LIST"]
             return tuple(dataset.file[axis[0]].name.rsplit("/", 1)[-1] if len(axis) else "" for axis in scales)
     return ()
-
-
-def _require_readable(label: str, dataset: Any) -> None:
-    """HDF5 answers with fill values, not errors, where data are absent."""
-    if dataset.is_virtual:
-        folders = [os.path.dirname(dataset.file.filename), "", *os.environ.get("HDF5_VDS_PREFIX", "").split(":")]
-        for source in {source.file_name for source in dataset.virtual_sources()}:
-            if "%" not in source and not any(os.path.exists(os.path.join(folder, source)) for folder in folders):
-                raise QdeimError(f"{label}: the virtual dataset needs {source}, which is missing")
-    elif dataset.size and not dataset.external and not dataset.id.get_storage_size():
-        raise QdeimError(f"{label}: the dataset was declared, but no data were ever written to it")
-    properties = dataset.id.get_create_plist()
-    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            with suppress(ImportError):
-                import hdf5plugin  # noqa: F401 - importing it registers its filters
-        if not h5py.h5z.filter_avail(code):
-            title = text_of(name).split(";")[0] or "unnamed"
-            raise QdeimError(f"{label}: needs the HDF5 filter {code} ({title}); run: pip install hdf5plugin")

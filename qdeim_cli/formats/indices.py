@@ -21,11 +21,12 @@ def _values(column: Matrix) -> Iterator[tuple[int, Array]]:
 
 
 def _is_mask(entry: Entry, column: Matrix, rows: int) -> bool:
-    """Booleans, or one 0 or 1 for every row."""
-    if entry.dtype.kind == "b" and entry.size != rows:
-        raise QdeimError(f"{column.name}: the mask has {entry.size} values, but there are {rows} rows")
-    binary = entry.size == rows > 2 and all(((part == 0) | (part == 1)).all() for _, part in _values(column))
-    return binary or entry.dtype.kind == "b"
+    """Booleans, or more zeros and ones than a set of indices could hold."""
+    parts = (part for _, part in _values(column))
+    binary = entry.dtype.kind == "b" or (entry.size > 2 and all(((part == 0) | (part == 1)).all() for part in parts))
+    if binary and entry.size != rows:
+        raise QdeimError(f"{column.name}: the mask of 0 and 1 has {entry.size} values, but there are {rows} rows")
+    return binary
 
 
 def _row_numbers(name: str, entry: Entry, rows: int, one_based: bool) -> Iterator[Array]:

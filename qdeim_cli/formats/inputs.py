@@ -1,8 +1,8 @@
 """Open what the user names, or hands over as an array, as matrices."""
 
 import os
-from collections import Counter
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,18 @@ from ..engine.staging import stage
 from ..engine.views import View, leading_columns
 from ..errors import QdeimError, UsageError, require_positive
 from .address import Address, existing
-from .axes import Axes, as_matrix, snapshot_axes, time_axis
+from .axes import Axes, as_matrix, time_axis
 from .detect import open_container
 from .entry import Entry, is_numeric, reading
 from .files import Files
+from .grids import Grid, common_grid, grid_of
 from .joining import COLUMNS, ROWS, joined
 from .lookup import look_up
 
 Source = str | os.PathLike[str] | ArrayLike
 Named = tuple[str, Entry]
+
+_SPACE = re.compile(r"n?_?([xyz]|lon\w*|lat\w*|lev\w*|depth|cells?|nodes?|points?|dofs?)", re.IGNORECASE)
 
 
 def _array_entry(role: str, source: Any) -> Entry:
@@ -40,11 +43,9 @@ def _array_entry(role: str, source: Any) -> Entry:
 
 
 class Inputs:
-    """`opened` hears of every array that is read, so that no output replaces it."""
-
-    def __init__(self, files: Files, opened: Callable[[Address], None]) -> None:
+    def __init__(self, files: Files) -> None:
         self.files = files
-        self._opened = opened
+        self._grid: Grid | None = None  # of the snapshots, for the weights and means that go with them
 
     def _arrays(self, source: Source, role: str, variables: Sequence[str] = ()) -> list[list[list[Named]]]:
         """For each file, for each variable, the steps."""
@@ -52,6 +53,8 @@ class Inputs:
             if variables:
                 raise UsageError(f"{role}: variables can be picked from files only, not from an array")
             return [[[(role, _array_entry(role, source))]]]
+        if len(set(variables)) < len(variables):
+            raise UsageError(f"--variable names an array twice: {', '.join(variables)}")
         found = []
         for address in existing(os.fspath(source)):
             with reading(str(address)):
@@ -59,7 +62,7 @@ class Inputs:
                 series = [look_up(container, address.name, variable) for variable in variables or [""]]
             for steps in series:
                 for entry in steps:
-                    self._opened(Address(address.path, entry.name))
+                    self.files.opened(Address(address.path, entry.name))
             found.append([[(str(Address(address.path, entry.name)), entry) for entry in steps] for steps in series])
         return found
 
@@ -75,7 +78,7 @@ class Inputs:
         axes: Axes | None = None,
         variables: Sequence[str] = (),
         role: str = "snapshots",
-        warn_if_wide: bool = False,
+        warn_of_axis: bool = False,
     ) -> Matrix:
         listed = isinstance(sources, list | tuple) and all(
             isinstance(s, str | os.PathLike | np.ndarray) for s in sources
@@ -84,8 +87,12 @@ class Inputs:
         files = [file for source in each for file in self._arrays(source, role, variables)]
         if not files:
             raise UsageError(f"no {role} were given")
-        for variable in zip(*files, strict=True):
-            _require_one_grid([named for steps in variable for named in steps], axes)
+        grids = [
+            common_grid([grid_of(name, entry, axes) for steps in variable for name, entry in steps])
+            for variable in zip(*files, strict=True)
+        ]
+        if role == "snapshots" and len(grids) == 1:
+            self._grid = grids[0]
         matrix = joined(
             [
                 joined([joined([as_matrix(*named, axes) for named in steps], COLUMNS) for steps in file], ROWS)
@@ -94,14 +101,9 @@ class Inputs:
             COLUMNS,
         )
         name, first = files[0][0][0]
-        if axes is None and time_axis(first) is None and warn_if_wide:
-            rows, count = matrix.shape
-            if first.long_axes > 1 and len(files[0][0]) > 1:
-                self.files.warn(
-                    f"{name}: the last axis counts snapshots; if each array is one, use --snapshot-axis none"
-                )
-            elif count > rows:
-                self.files.warn(f"{name}: {count} snapshots of only {rows} rows; --snapshot-axis 0 may be meant")
+        by_default = warn_of_axis and axes is None and time_axis(first) is None
+        if by_default and (doubt := _doubt_about_last_axis(first, matrix.shape, len(files), len(files[0][0]))):
+            self.files.warn(f"{name}: {doubt}")
         return matrix
 
     def basis(self, source: Source, rank: int | None = None, role: str = "basis") -> Matrix:
@@ -121,6 +123,8 @@ class Inputs:
         """An array of any shape with one value per row, flattened as a snapshot is."""
         if entry.size != rows:
             raise QdeimError(f"{name}: has {entry.size} values (shape {entry.shape}), but there are {rows} rows")
+        if self._grid:
+            grid_of(name, entry, ()).require_like(self._grid)
         return stage(self.files.engine, View(as_matrix(name, entry, ())))
 
     def mean(self, source: Source | None, rows: int) -> Matrix | None:
@@ -149,16 +153,14 @@ class Inputs:
         return Sparse(csr_array(matrix.read_rows(slice(0, matrix.shape[0]))), matrix.name)
 
 
-def _require_one_grid(arrays: list[Named], axes: Axes | None) -> None:
-    """Arrays of 20 x 30 and 30 x 20 flatten to equal lengths, but their rows are not the same unknowns."""
-
-    def grid(name: str, entry: Entry) -> tuple[int, ...]:
-        counting = snapshot_axes(name, entry, axes)
-        return tuple(extent for axis, extent in enumerate(entry.shape) if axis not in counting and extent != 1)
-
-    grids = [grid(*named) for named in arrays]
-    usual = Counter(grids).most_common(1)[0][0]
-    for (name, entry), own in zip(arrays, grids, strict=True):
-        if own != usual and min(len(own), len(usual)) > 1:
-            other, typical = arrays[grids.index(usual)]
-            raise QdeimError(f"{name}: has shape {entry.shape}, but {other} has {typical.shape}; they cannot be joined")
+def _doubt_about_last_axis(first: Entry, shape: tuple[int, int], files: int, steps: int) -> str | None:
+    """Why the last axis, which counts snapshots by default, may not be the one meant."""
+    rows, count = shape
+    if first.long_axes > 1 and first.dimensions and _SPACE.fullmatch(first.dimensions[-1]):
+        return f"the last of ({', '.join(first.dimensions)}) counts snapshots; --snapshot-axis picks another, or none"
+    if first.long_axes > 1 and steps > 1:
+        return "the last axis counts snapshots; if each array is one, use --snapshot-axis none"
+    if count > rows:
+        each = ", or none if each file is one snapshot" if files > 1 and first.long_axes > 1 else ""
+        return f"{count} snapshots of only {rows} rows; --snapshot-axis 0 may be meant{each}"
+    return None

@@ -1,14 +1,16 @@
 """Which arrays of a container a name stands for."""
 
 import glob
+import posixpath
 from collections import Counter
 from fnmatch import fnmatchcase
 
 from ..errors import QdeimError
-from .address import Address, by_step, series_of
+from .address import Address, by_numbers, series_of
 from .entry import Container, Entry, text_of
 
 _LISTED = 12
+_COORDINATES = 3  # x1, x2 and x3 are no time series
 
 
 def listing(names: list[str]) -> str:
@@ -42,9 +44,10 @@ def look_up(container: Container, name: str, variable: str = "") -> list[Entry]:
     # A pattern of names, or a group for each step with the variable inside.
     patterns = [full, f"{glob.escape(name)}/*/{glob.escape(variable)}".lstrip("/")] if variable else [full]
     for pattern in filter(glob.has_magic, patterns):
-        matches = [entry for entry in container.entries() if _matches(entry.name, pattern)]
-        if matches:
-            return sorted(matches, key=lambda entry: by_step(entry.name))
+        entries = container.entries()
+        if matches := [entry for entry in entries if _matches(entry.name, pattern)]:
+            _warn_of_gaps(container, entries, matches)
+            return sorted(matches, key=lambda entry: by_numbers(entry.name))
     names = container.names()
     if not full:
         raise QdeimError(f"{container.path}: holds no numeric array")
@@ -54,6 +57,18 @@ def look_up(container: Container, name: str, variable: str = "") -> list[Entry]:
 
 def _matches(name: str, pattern: str) -> bool:
     return name.count("/") == pattern.count("/") and fnmatchcase(name, pattern)
+
+
+def _warn_of_gaps(container: Container, entries: list[Entry], matches: list[Entry]) -> None:
+    """Groups that are numbered like those of the matches, but lack the array."""
+    groups = {posixpath.dirname(entry.name) for entry in matches}
+    kinds, arrays = set(map(series_of, groups)) - {None}, {posixpath.basename(entry.name) for entry in matches}
+    if len(groups) < 2 or len(arrays) > 1:
+        return
+    places = [posixpath.split(entry.name) for entry in entries]
+    others = {group for group, _ in places} - {group for group, array in places if array in arrays}
+    if lacking := sorted((group for group in others if series_of(group) in kinds), key=by_numbers):
+        container.files.warn_once(container.path, f"left out {listing(lacking)}, for want of '{arrays.pop()}'")
 
 
 def _steps(container: Container, group: str, entries: list[Entry]) -> list[Entry]:
@@ -67,7 +82,7 @@ def _steps(container: Container, group: str, entries: list[Entry]) -> list[Entry
         raise QdeimError(f"{container.path}:{group}: holds several series; name one by its pattern: {patterns}")
     if others := [name for name, kind in series.items() if not kind]:
         container.files.warn(f"{container.path}: left out {listing(others)}, for want of a step number")
-    return sorted((entry for entry in entries if series[entry.name]), key=lambda entry: by_step(entry.name))
+    return sorted((entry for entry in entries if series[entry.name]), key=lambda entry: by_numbers(entry.name))
 
 
 def _only_matrix(container: Container, group: str, entries: list[Entry]) -> Entry:
@@ -75,10 +90,18 @@ def _only_matrix(container: Container, group: str, entries: list[Entry]) -> Entr
     if len(found) > 1:
         found.sort(key=lambda entry: -entry.size)
         shapes = listing([f"{entry.name} ({' x '.join(map(str, entry.shape))})" for entry in found])
-        series, steps = Counter(series_of(entry.name) or "" for entry in found).most_common(1)[0]
-        pattern = f", or the series as '{container.path}:{series}'" if series and steps > 1 else ""
+        series, steps = _longest_series(found)
+        pattern = f", or the series as '{container.path}:{series}'" if steps > 1 else ""
         raise QdeimError(
             f"{Address(container.path, group)}: holds several arrays; choose one as {container.path}:NAME{pattern}. "
             f"There are {shapes}"
         )
+    series, steps = _longest_series(entries)
+    if steps > _COORDINATES:
+        container.files.warn_once(container.path, f"reading {found[0].name}, not the {steps} arrays named '{series}'")
     return found[0]
+
+
+def _longest_series(entries: list[Entry]) -> tuple[str, int]:
+    kinds = Counter(kind for entry in entries if (kind := series_of(entry.name)))
+    return kinds.most_common(1)[0] if kinds else ("", 0)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..errors import QdeimError
 from .entry import Container, Entry, checked_sparse, require_length
 
 HEADER_BYTES = 128
@@ -63,6 +65,18 @@ class Matlab(Container):
                 load = partial(self._load_dense, name, 2 * math.prod(shape) * dtype.itemsize)
                 entries.append(Entry(name, shape, dtype, load, fortran=True, matlab=True))
         return entries
+
+    def find(self, name: str) -> list[Entry]:
+        from scipy.io import whosmat
+
+        if found := super().find(name):
+            return found
+        for variable, _, kind in whosmat(self.path, appendmat=False):
+            if kind in ("struct", "cell") and re.split("[./]", name)[0] in ("", variable):
+                raise QdeimError(
+                    f"{self.path}: '{variable}' is a {kind}, which is not read; save the array as a variable of its own"
+                )
+        return []
 
     def _variable(self, name: str, size: int) -> Any:
         from scipy.io import loadmat

@@ -8,7 +8,8 @@ from ..engine.rawfile import RawArray
 from .decoding import ATTRIBUTES, with_native_fill
 from .entry import Container, Entry, is_numeric
 
-_DEFAULT_FLOAT_FILL = 9.969209968386869e36
+# What the library leaves where nothing was written, by type code.
+_DEFAULT_FILLS = {"h": -32767, "i": -2147483647, "f": 9.969209968386869e36, "d": 9.969209968386869e36}
 
 
 class Netcdf3(Container):
@@ -29,6 +30,5 @@ class Netcdf3(Container):
         opener = self.files.opener(self.path)
         load = partial(RawArray, self.path, opener, data.ctypes.data - start, data.dtype, data.strides)
         attributes = {key: getattr(variable, key) for key in ATTRIBUTES if hasattr(variable, key)}
-        if data.dtype.kind == "f":
-            attributes = with_native_fill(attributes, _DEFAULT_FLOAT_FILL)
+        attributes = with_native_fill(attributes, _DEFAULT_FILLS.get(variable.typecode()))
         return Entry(name, data.shape, data.dtype, load, attributes, tuple(variable.dimensions))

@@ -1,4 +1,4 @@
-"""How a text table is written: its encoding, separator, decimal mark and header."""
+"""How a text table is written: its encoding, comments, separator and decimal mark."""
 
 import codecs
 import csv
@@ -15,7 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"(?:^|\s|(?<=\d))#.*|^\s*(?:%|!|//).*|^sep=.$|\x1a")
+_BATCH_CHARACTERS = 1 << 20
+# A spreadsheet's #VALUE! or #DIV/0! is a failed number, not a comment.
+_COMMENT = re.compile(r"(?:^|\s|(?<=\d))#(?![A-Z/0]+[!?]).*|^\s*(?:%|!|//).*|^sep=.$|\x1a")
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}|(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}?j", re.ASCII)
 _WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
@@ -44,8 +46,20 @@ def uncommented(lines: Iterable[Line]) -> Iterator[Line]:
     for number, text in lines:
         if not text[:1].isdigit() or "#" in text or "\x1a" in text:
             text = _COMMENT.sub("", text.replace("#N/A", "nan").lstrip("\ufeff"))
-        if not text.isspace() and text:
+        if "\t" in text or text.strip():
             yield number, text.rstrip("\r\n")
+
+
+def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
+    batch, size = [], 0
+    for line in lines:
+        batch.append(line)
+        size += len(line[1]) + 64
+        if size > _BATCH_CHARACTERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def is_empty_row(text: str) -> bool:
@@ -73,6 +87,7 @@ class Dialect:
             word = "?" if "." in word else word.replace(",", ".")
         word = _WORDS.get(word, word)
         if not _NUMBER.fullmatch(word):
+            word = re.sub(r"(?<=nan)\(\w+\)$", "", word)  # as Microsoft's C library prints it
             word = word.removeprefix("(").removesuffix(")").replace("+-", "-")
             word = re.sub(r"(?<=[\d.])\s*([-+])\s*", r"\1", word)
             word = re.sub(r"(?<=[\d.])d", "e", word)
@@ -80,11 +95,15 @@ class Dialect:
             word = re.sub(r"^([-+]?\d*\.\d+)([-+]\d{3})$", r"\1e\2", word)  # Fortran drops the E before three digits
         return complex(word) if _NUMBER.fullmatch(word) and word != "j" else None
 
-    def is_data(self, text: str) -> bool:
-        """Judged loosely, so that a first row with a typing error is reported and not skipped as a header."""
-        fields = [field for field in self.fields(text) if field]
-        alike = [self.number(field) is not None or bool(re.fullmatch(r"[-+.]?\d\S*", field)) for field in fields]
-        return bool(fields) and 2 * sum(alike) >= len(fields)
+    def is_numeric(self, field: str) -> bool:
+        return self.number(field) is not None
+
+    def is_word(self, field: str) -> bool:
+        return field[:1].isalpha() and not self.is_numeric(field)
+
+    def is_blank(self, text: str, width: int) -> bool:
+        """White space, unless it is tabs that make up a row of this many empty fields."""
+        return not text.strip() and not (self.separator == "\t" and text.count("\t") == width - 1)
 
 
 # In order of preference, for text that several read equally well.
@@ -106,7 +125,7 @@ def dialect_of(sample: list[str]) -> Dialect:
 
     def merit(dialect: Dialect) -> tuple[float, int]:
         rows = [dialect.fields(text)[:24] for text in sample if not is_empty_row(text)]
-        shares = [sum(dialect.number(field) is not None for field in row) / len(row) for row in rows]
+        shares = [sum(map(dialect.is_numeric, row)) / len(row) for row in rows]
         # Tabs used for alignment leave rows of unequal length, or a column that is always empty.
         gaps = dialect.separator == "\t" and any(not any(column) for column in zip(*rows, strict=False))
         return sum(share * (2 if share == 1 else 1) for share in shares), -gaps

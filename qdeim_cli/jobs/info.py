@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from ..errors import QdeimError
-from ..formats.address import Address, by_step, existing, series_of
+from ..formats.address import Address, by_numbers, existing, series_of
 from ..formats.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_within_limits, snapshot_axes
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
@@ -55,7 +55,7 @@ def info(source: str, snapshot_axis: AxisChoice) -> InfoResult:
             container = open_container(address.path, run.inputs.files)
             entries = container.find(address.name) or look_up(container, address.name)
             default, problem = _default(container, address, axes)
-            columns = container.names() if container.format == "text" else []
+            columns = list(filter(None, container.names())) if container.format == "text" else []
         arrays = [_describe(name, steps, axes) for name, steps in _grouped(entries).items()]
         arrays.sort(key=lambda array: -(array.rows or 0) * (array.snapshots or 0))
         return InfoResult(address.path, container.format, 1 + len(others), arrays, columns, default, problem)
@@ -79,7 +79,7 @@ def _grouped(entries: list[Entry]) -> dict[str, list[Entry]]:
     groups = {}
     for (pattern, _), steps in alike.items():
         if len(steps) >= _LONG_SERIES and pattern not in groups:
-            groups[pattern] = sorted(steps, key=lambda entry: by_step(entry.name))
+            groups[pattern] = sorted(steps, key=lambda entry: by_numbers(entry.name))
         else:
             groups |= {entry.name: [entry] for entry in steps}
     return groups

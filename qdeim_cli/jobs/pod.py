@@ -59,7 +59,7 @@ def pod(
         sigma_target = run.outputs.array(singular_values, "singular_values", text_by_default=True)
         mean_target = run.outputs.array(save_mean, "mean")
         save_plot = run.plot(plot)
-        matrix = run.inputs.snapshots(snapshots, parse_axes(snapshot_axis), variables, warn_if_wide=True)
+        matrix = run.inputs.snapshots(snapshots, parse_axes(snapshot_axis), variables, warn_of_axis=True)
         rows, count = matrix.shape
 
         modes = Pod(

@@ -84,8 +84,8 @@ def session(memory: Size | None = None, threads: int | None = None, host: Host |
         require_positive("--threads", threads)
         budget = team.combine(default_memory(team.ranks_on_node) if memory is None else parse_size(memory), min)
         engine = Engine(budget, threads or default_threads(team.ranks_on_cores), team, host.progress)
-        files = Files(engine, host.warn, host.stdin)
-        opened = Session(host, engine, Inputs(files, outputs.protect), outputs)
+        files = Files(engine, host.warn, outputs.protect, host.stdin)
+        opened = Session(host, engine, Inputs(files), outputs)
         _current.set(opened)
         with files.cleanup, engine.running():
             yield opened

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import zarr
+from scipy.linalg import solve_triangular
 
 from qdeim_cli.selection.methods import METHODS
 
@@ -36,12 +37,21 @@ def select(folder, repeats):
     verdict("Faster than pivoted QR", ratios, 8)
 
 
+def is_partial_pivoting(basis, rows):
+    """On a fine mesh neighbours tie, and LAPACK then follows rounding; the check is that no row beats a pivot."""
+    upper = basis[rows]
+    for step in range(len(rows)):
+        upper[step + 1 :] -= np.outer(upper[step + 1 :, step] / upper[step, step], upper[step])
+    return np.abs(solve_triangular(upper, basis.T, trans="T")).max() <= 1 + 1e-12
+
+
 def deim(folder, repeats):
     table, ratios = Table("select -m deim, 10^6 x 100", "basis", "qdeim, s", "sweeps", "lu_factor, s", "ratio"), []
     for make in BASES:
         path = folder.file(make, 10**6, 100)
         ours, peer = side_by_side([qdeim("select", path, "-m", "deim"), python(peers.LU, path)], [path], repeats)
-        require_agreement(ours.report["indices"] == peer.report, path.name)
+        indices = ours.report["indices"]
+        require_agreement(indices == peer.report or is_partial_pivoting(np.load(path), indices), path.name)
         ratios.append(peer.seconds / ours.seconds)
         table.row(make.__name__, ours.seconds, ours.report["passes"], peer.seconds, ratios[-1])
     verdict("Faster than lu_factor", ratios, 1.5)

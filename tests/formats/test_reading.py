@@ -185,7 +185,13 @@ def test_librom_ranks_are_stacked(rng, suffix):
 
 @pytest.mark.parametrize(
     "names",
-    [["s2", "s10", "s100"], ["t0.25", "t0.5", "t10"], ["t=-2", "t=-1", "t=1e-05", "t=0.1"], ["run-2", "run-10"]],
+    [
+        ["s2", "s10", "s100"],
+        ["0_25", "0_5", "1"],
+        ["t0.25", "t0.5", "t10"],
+        ["t=-2", "t=-1", "t=1e-05", "t=0.1"],
+        ["run-2", "run-10"],
+    ],
 )
 def test_patterns_follow_the_numbers(names):
     for number, name in enumerate(names):
@@ -230,6 +236,70 @@ def test_the_odd_file_is_named(qdeim):
     np.save("s0.npy", np.ones(7))
     np.save("s2.npy", np.r_[np.ones(5), np.nan, 1])
     assert "s2.npy: row 5, snapshot 0 (snapshot 2 of the whole)" in qdeim.refuses("pod", "s*.npy", "-o", "U.npy")
+
+
+def test_grids_in_another_order_are_refused(qdeim, rng):
+    np.save("run.npy", rng.random((4, 6, 3)))
+    scipy.io.savemat("run.mat", {"u": np.load("run.npy")})
+    np.save("across.npy", np.ones((6, 4)))
+    np.save("along.npy", np.ones((4, 6)))
+    for snapshots, good, bad in (("run.npy", "along.npy", "across.npy"), ("run.mat", "across.npy", "along.npy")):
+        qdeim("pod", snapshots, "--weights", good, "-o", "U.npy")
+        assert "not in the same order" in qdeim.refuses("pod", snapshots, "--weights", bad, "-o", "U.npy")
+    for axes in ("txy", "tyx"):
+        zarr.create_array(f"{axes}.zarr", data=rng.random((2, 5, 5)), dimension_names=list(axes))
+    assert "(t, y, x)" in qdeim.refuses("pod", "txy.zarr", "tyx.zarr", "-o", "U.npy")
+
+
+def test_doubtful_readings_get_a_warning(qdeim, rng):
+    steps = {f"u{step}": rng.random(30) for step in range(5)}
+    write_hdf5("mesh.h5", steps | {"mesh": rng.random((30, 3))})
+    write_hdf5("gap.h5", {f"{name}/p": u for name, u in steps.items()} | {"u5/q": np.ones(30)})
+    with h5py.File("cut.h5", "w") as file:
+        file.create_dataset("u", (30, 4), "f8", chunks=(30, 1))[:, :3] = rng.random((30, 3))
+    zarr.create_array("member.zarr", data=rng.random((9, 8, 5)), dimension_names=["member", "y", "x"])
+    for step in range(3):
+        np.save(f"field{step}.npy", rng.random((6, 5)))
+    for address, doubt in {
+        "mesh.h5": "not the 5 arrays named 'u*'",
+        "gap.h5:u*/p": "left out u5",
+        "cut.h5": "1 of 4 chunks were never written",
+        "member.zarr": "the last of (member, y, x) counts snapshots",
+        "field*.npy": "none if each file is one snapshot",
+    }.items():
+        assert doubt in qdeim("pod", address, "-o", "U.npy").err
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i4", "f4"])
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_what_netcdf_never_wrote_is_missing(kind, dtype):
+    with netCDF4.Dataset("run.nc", "w", format=kind) as file:
+        file.createDimension("nt", 2), file.createDimension("x", 3)
+        file.createVariable("u", dtype, ["nt", "x"])[:, 1:] = 7
+    np.testing.assert_array_equal(read("run.nc"), [[np.nan, np.nan], [7, 7], [7, 7]])
+
+
+def test_links_and_virtual_datasets_are_followed_and_protected(qdeim, rng):
+    values = rng.random((12, 3))
+    os.mkdir("run")
+    write_hdf5("run/data.h5", {"g/u": values})
+    with h5py.File("run/data.h5", "a") as file, h5py.File("run/view.h5", "w") as view:
+        file["soft"], view["external"] = h5py.SoftLink("g"), h5py.ExternalLink("data.h5", "/soft/u")
+        for name, source in {"virtual": "g/u", "broken": "g/absent"}.items():
+            layout = h5py.VirtualLayout(values.shape, "f8")
+            layout[:] = h5py.VirtualSource("data.h5", source, values.shape)
+            view.create_virtual_dataset(name, layout)
+    for address in ("run/data.h5:soft/u", "run/view.h5:external", "run/view.h5:virtual"):
+        np.testing.assert_array_equal(read(address), values)
+        assert "replace the input" in qdeim.refuses("pod", address, "-o", "run/data.h5:g/u")
+    assert "a link" in qdeim.refuses("pod", "run/data.h5:g/u", "-o", "run/data.h5:soft/u")
+    assert "data.h5:g/absent, which is missing" in qdeim.refuses("pod", "run/view.h5:broken", "-o", "U.npy")
+
+
+def test_a_matlab_struct_is_named(qdeim):
+    scipy.io.savemat("run.mat", {"results": {"u": np.ones((4, 2))}})
+    for address in ("run.mat", "run.mat:results.u"):
+        assert "'results' is a struct" in qdeim.refuses("pod", address, "-o", "U.npy")
 
 
 @pytest.mark.parametrize(("count", "suffix"), [(5000, "npy"), (400, "h5"), (400, "txt")])

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qdeim_cli import QdeimError
+from qdeim_cli import QdeimError, QdeimWarning
 
 from .test_reading import read
 
@@ -34,12 +34,16 @@ SPELLINGS = {
     "quoted": "".join('"' + row.replace(",", '","') + '"\n' for row in ROWS),
     "comments": f"# run 3\n% 2 4\n{ROWS[0]} # first\n\n   \n! note\n{ROWS[1]}\n{ROWS[2]}\n\n",
     "header": f'"u:0","u:1",Température\n{CLEAN}',
-    "title": f"Run 12 of 2024\n\nx,y,z\n{CLEAN},,\n",
-    "padded-title": f"2024 results,,\n,,\n{CLEAN}",
+    "title": f"Run 12 of 2024\n\nx,y,z\n{CLEAN}",
+    "padded-title": f"2024 results,,\n,,\nx,y,z\n{CLEAN}",
     "trailing-separator": CLEAN.replace("\n", ",\n"),
     "fortran": "1.5D+00 -2.25d0 0.3-004\n5.0D-01 4.0 -6.125\n+7. 8.5 .9D1\n",
     "unicode-minus": CLEAN.replace("-", "\u2212"),
     "pandas": ",0,1,2\n" + "".join(f"{number},{row}\n" for number, row in enumerate(ROWS)),
+    "pandas-filtered": ",0,1,2\n" + "".join(f"{label},{row}\n" for label, row in zip("749", ROWS, strict=True)),
+    "pandas-dates": ",a,b,c\n" + "".join(f"2024-01-0{day},{row}\n" for day, row in enumerate(ROWS, 1)),
+    "tabs-and-a-stray-tab": CLEAN.replace(",", "\t").replace("\n", "\n\t\n"),
+    "rulers": f"*********\na b c\n--- --- ---\n{CLEAN.replace(',', ' ')}",
     "r": '"a" "b" "c"\n' + "".join(f'"{number}" {row.replace(",", " ")}\n' for number, row in enumerate(ROWS, 1)),
 }
 
@@ -49,6 +53,7 @@ def parsed(text, **options):
     return read("table", **options)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings_give_the_clean_values(spelling):
     np.testing.assert_array_equal(parsed(SPELLINGS[spelling]), VALUES)
@@ -84,7 +89,11 @@ def test_a_long_table_that_turns_complex_at_its_end(rng):
         ("1.5,2\n,\n3,4\n", "line 2 is an empty row"),
         ("1,5;2,5\n1.234,5;3\n", "line 2 has '1.234,5'"),
         ("0,05\n1,25\n", "decimal comma or two numbers"),
-        ("0,1,2\n" + CLEAN.replace("3e-05", "3.5"), "if it is a header"),
+        *((f"0,1,2\n{CLEAN}".replace(",", separator), "if it is a header") for separator in ",;\t "),
+        ("1.5\t2\n\t\n3\t4\n", "line 2 is an empty row"),
+        ("1.5,2\n#DIV/0!,3\n3,4\n", "line 2 has '#DIV/0!'"),
+        *((f"{failed}\n1.5\n2.5\n", "line 1 has") for failed in ("#VALUE!", "********", "--")),
+        ("x,kind,y\n1,wall,2\n3,inlet,4\n", "'kind' holds no numbers; --variable can pick x, y"),
         ("just some words\n", "no row of numbers"),
         ("", "empty"),
     ],
@@ -95,13 +104,42 @@ def test_what_is_wrong_or_ambiguous_is_named(text, cause):
 
 
 @pytest.mark.parametrize(
+    ("text", "doubt", "values"),
+    [
+        (f",,\n{CLEAN}", "empty row at line 1", VALUES),
+        (f"{CLEAN},,\n".replace(",", "\t"), "empty row at line 4", VALUES),
+        (",0.1,0.2\n7,1.5,2.5\n9,3.5,4.5\n", "taken as labels", [[1.5, 2.5], [3.5, 4.5]]),
+        ("0\n1.5\n2.5\n", "if it is a header", [[0], [1.5], [2.5]]),
+        ("id,u\n" + "".join(f"{row},0.5\n" for row in range(6)), "counts the rows", [[row, 0.5] for row in range(6)]),
+    ],
+)
+def test_what_is_doubtful_gets_a_warning(text, doubt, values):
+    with pytest.warns(QdeimWarning, match=doubt):
+        np.testing.assert_array_equal(parsed(text), values)
+
+
+def test_a_first_row_of_failed_numbers_is_masked():
+    np.testing.assert_array_equal(parsed("-nan(ind) nan(snan)\n1 2\n"), [[np.nan, np.nan], [1, 2]])
+
+
+def test_variables_beside_a_column_of_words():
+    np.testing.assert_array_equal(parsed("x,kind,y\n1,wall,2\n3,inlet,4\n", variables=["y", "x"])[:, 0], [2, 4, 1, 3])
+
+
+def test_a_mask_of_the_wrong_length_is_not_a_list_of_indices(qdeim):
+    np.save("U.npy", np.eye(6, 2))
+    Path("mask.txt").write_text("0\n0\n0\n1\n1\n")
+    assert "has 5 values, but there are 6 rows" in qdeim.refuses("select", "U.npy", "--exclude", "mask.txt")
+
+
+@pytest.mark.parametrize(
     "text",
-    ["3\n0\n", "3.000e+00\n0.000e+00\n", "3,0", "3 0\n", "\ufeffindex\r\n3\r\n0\r\n", "# rows\n3;0;\n", "3,0\n0,0\n"],
+    ["3\n0\n", "3.000e+00\n0.000e+00\n", "3,0", "3 0\n", "\ufeffindex\r\n3\r\n0\r\n", "# rows\n3;0;\n", "3,0\n2,1\n"],
 )
 def test_index_files(qdeim, text):
     np.save("U.npy", np.eye(5)[:, [3, 0]])
     Path("S.txt").write_bytes(text.encode())
-    if text == "3,0\n0,0\n":
+    if text == "3,0\n2,1\n":
         assert "neither a list" in qdeim.refuses("bound", "U.npy", "S.txt")
     else:
         qdeim("project", "U.npy", "S.txt", "--interpolation", "M.npy")

@@ -120,6 +120,17 @@ def test_adding_to_a_container_keeps_the_rest(qdeim, basis, suffix, zarr_format)
     assert sorted(os.listdir()) == ["U.npy", path]
 
 
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_an_added_zarr_array_has_what_xarray_needs(qdeim, basis, zarr_format):
+    zarr.create_group("all.zarr", zarr_format=zarr_format)
+    qdeim("pod", "U.npy", "-o", "all.zarr:time")
+    array = zarr.open("all.zarr/time")
+    names = array.attrs["_ARRAY_DIMENSIONS"] if zarr_format == 2 else array.metadata.dimension_names
+    assert len(set(names)) == 2
+    assert zarr_format == 3 or array.metadata.fill_value is None
+    assert qdeim.json("info", "all.zarr")["default"]["rows"] == len(basis)
+
+
 @pytest.mark.parametrize("suffix", ["h5", "zarr"])
 def test_nested_names(qdeim, basis, suffix):
     for name in ("a/b/U", "a/c/U", "a/b/U"):

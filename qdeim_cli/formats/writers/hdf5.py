@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import QdeimError
 from ..entry import reading
-from ..hdf5 import open_for_reading
+from ..hdf5_storage import open_for_reading
 from .sinks import Placement
 from .writer import Shape, Writer
 
@@ -69,8 +69,8 @@ class Hdf5Writer(Writer):
             raise QdeimError(f"{self.target}:{name}: is a group, whose arrays would be lost; choose another name")
         for parent in map(str, Path(name).parents):
             link = None if parent == "." else file.get(parent, getlink=True)
-            if isinstance(link, h5py.ExternalLink) or (link and not isinstance(file.get(parent), h5py.Group)):
-                raise QdeimError(f"{self.target}:{parent}: is not a group of this file, so it cannot hold '{name}'")
+            if link and not (isinstance(link, h5py.HardLink) and isinstance(file[parent], h5py.Group)):
+                raise QdeimError(f"{self.target}:{parent}: is an array or a link, so it cannot hold '{name}'")
 
     def create(self, name: str, shape: Shape, dtype: np.dtype) -> Placement:
         properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

@@ -59,6 +59,9 @@ class ZarrWriter(Writer):
         rows = min(shape[0], max(1, chunk_bytes // row_bytes))
         folder = self.drafts.folder / f"array-{len(self._arrays)}"
         self._arrays[self.target / name if self._nested else self.target] = folder
+        # xarray opens a group only if all its arrays name their axes, and in version 2 it would mask a fill value.
+        axes = [f"dim_{Path(name).name}_{axis}" for axis in range(len(shape))]
+        old = self._version == 2
         zarr.create_array(
             folder,
             shape=shape,
@@ -66,13 +69,14 @@ class ZarrWriter(Writer):
             chunks=(rows, *shape[1:]),
             compressors=None,
             filters=None,
-            fill_value=0,
-            order="C" if self._version == 2 else None,
-            chunk_key_encoding={"name": "v2" if self._version == 2 else "default", "separator": "."},
-            attributes=dict(self.provenance),
+            fill_value=None if old else 0,
+            order="C" if old else None,
+            chunk_key_encoding={"name": "v2" if old else "default", "separator": "."},
+            attributes={**self.provenance, **({"_ARRAY_DIMENSIONS": axes} if old else {})},
+            dimension_names=None if old else axes,
             zarr_format=self._version,
         )
-        return Placement(f"{folder}/{'' if self._version == 2 else 'c.'}", 0, rows, ".0" * (len(shape) - 1))
+        return Placement(f"{folder}/{'' if old else 'c.'}", 0, rows, ".0" * (len(shape) - 1))
 
     def finish(self) -> None:
         """Build the smallest folder that holds all new arrays, so that one swap publishes them together."""

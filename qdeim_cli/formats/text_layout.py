@@ -1,0 +1,124 @@
+"""Where the numbers are in a text table: below which titles and header, and beside which labels."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from ..errors import QdeimError
+from .files import Files
+from .text_dialect import Dialect, Line, batches, dialect_of, is_empty_row, uncommented
+
+Fields = list[str]
+
+_SAMPLE_LINES = 40
+_COUNTING_ROWS = 5  # fewer may count by chance
+# What Fortran, spreadsheets and people write where a number failed.
+_FAILED_NUMBER = re.compile(r"\*+|--?|\?|#.+")
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    dialect: Dialect
+    first_line: int
+    fields: int
+    columns: slice  # without row labels, or the empty field after a trailing separator
+    header: Fields  # of `columns`
+    text_fields: list[int]  # row labels, and named columns of words
+    first_column_counts: bool
+
+
+def line_error(path: str, line: int, problem: str) -> QdeimError:
+    return QdeimError(f"{path}: line {line} {problem}")
+
+
+def warn_of_empty_row(files: Files, path: str, line: int) -> None:
+    files.warn_once(path, f"skipped the empty row at line {line}; if it is a row of missing values, fill it with nan")
+
+
+def find_layout(path: str, lines: Callable[[], Iterator[Line]], files: Files) -> TextLayout | None:
+    """None for a file with nothing but comments and blank lines."""
+    sample = next(batches(line for line in islice(uncommented(lines()), 1000) if not is_empty_row(line[1])), [])
+    if not sample:
+        return None
+    dialect = dialect_of([text for _, text in sample[-_SAMPLE_LINES:]])
+    last = dialect.fields(sample[-1][1])
+    first = next((place for place, (_, text) in enumerate(sample) if _starts_data(dialect, text, last)), None)
+    if first is None:
+        raise line_error(path, sample[0][0], f"starts '{sample[0][1][:40]}', and no row of numbers follows")
+    first_line = sample[first][0]
+    rows = [dialect.fields(text) for _, text in sample[first : first + _SAMPLE_LINES]]
+    width = len(rows[0])
+
+    above = [line for line in islice(lines(), first_line - 1) if not dialect.is_blank(line[1], width)]
+    if above and is_empty_row(above[-1][1]):
+        warn_of_empty_row(files, path, above[-1][0])
+    titles = [text for _, text in above if not is_empty_row(text)]
+    header = dialect.fields(titles[-1].rstrip("\r\n").lstrip("#%!\ufeff ")) if titles else []  # even from a comment
+    labels = [row[0] for row in rows]
+    start = int(_are_row_labels(dialect, labels, header, width))
+    if start and not _counts(header[1:]) and all(map(dialect.is_numeric, header)):
+        files.warn_once(path, "the first value is absent, so the first row and column are taken as labels")
+    stop = width - (width > 1 and not any(row[-1] for row in rows) and not any(header[width - 1 : width]))
+    if len(header) < stop:
+        header = [""] * start + header
+    header = header[start:stop] if len(header) in (stop, width) else []
+    if not header and dialect.separator == ",":
+        _check_commas(path, first_line, rows, files)
+    if not header:
+        _check_numbered_header(path, first_line, rows, files)
+    named = range(start, start + len(header))
+    words = [place for place in named if not any(dialect.is_numeric(f) for row in rows for f in row[place : place + 1])]
+    counts = not start and stop > 1 and len(rows) >= _COUNTING_ROWS and _counts(labels)
+    return TextLayout(dialect, first_line, width, slice(start, stop), header, [0] * start + words, counts)
+
+
+def _counts(fields: Fields) -> bool:
+    return any(fields == [str(first + place) for place in range(len(fields))] for first in (0, 1))
+
+
+def _starts_data(dialect: Dialect, text: str, last_row: Fields) -> bool:
+    """Judged loosely, so that a first row with a typing error is reported and not skipped as a header."""
+    fields = dialect.fields(text)
+    filled = [field for field in fields if field]
+    if not fields[0] and last_row[0] and len(filled) + 1 == len(fields) == len(last_row):
+        return False  # a header above row labels, as pandas writes it
+    full_width = len(filled) == len(last_row)
+    # A title may hold numbers, but then it has words and seldom the table's width.
+    if not full_width and any(not dialect.is_numeric(field) and re.search(r"[^\W\d]{3}", field) for field in fields):
+        return False
+    alike = sum(
+        dialect.is_numeric(field)
+        or bool(re.fullmatch(r"[-+.]?\d\S*", field) or (full_width and _FAILED_NUMBER.fullmatch(field)))
+        for field in filled
+    )
+    return 2 * alike >= len(filled) > 0
+
+
+def _are_row_labels(dialect: Dialect, first_column: Fields, header: Fields, width: int) -> bool:
+    """pandas writes them under an empty heading. R writes none, but so may a title, so there the labels must tell."""
+    if len(header) == width > 1 and not header[0]:
+        return _counts(first_column) or all(header[1:])
+    return len(header) == width - 1 > 0 and (_counts(first_column) or all(map(dialect.is_word, first_column)))
+
+
+def _check_numbered_header(path: str, line: int, rows: list[Fields], files: Files) -> None:
+    """pandas heads unnamed columns 0, 1, 2, and writes a point in every float; other programs write zero as 0."""
+    below = [field for row in rows[1:] for field in row if field]
+    if not (rows[0][0] == "0" and _counts(rows[0]) and below) or any(field.lstrip("-").isdigit() for field in below):
+        return
+    problem = f"is '{' '.join(rows[0][:4])}': put # before it if it is a header, or write 0.0 if it is data"
+    if len(rows[0]) > 2:
+        raise line_error(path, line, problem)
+    files.warn_once(path, f"line {line}, which was read as data, {problem}")
+
+
+def _check_commas(path: str, line: int, rows: list[Fields], files: Files) -> None:
+    """`1,5` is one number or two."""
+    pairs = [" ".join(row) for row in rows]
+    if not all(re.fullmatch(r"[-+]?\d+ \d+([eE][-+]?\d+)?", pair) for pair in pairs):
+        return
+    if any(re.fullmatch(r"-0 .*|.* 0\d.*|.*[eE].*|.* \d{6,}", pair) for pair in pairs):
+        raise line_error(path, line, "may hold one number with a decimal comma or two numbers; use decimal points")
+    if len(rows) > 1:
+        files.warn_once(path, "read as two columns; if the commas are decimal marks, use points")
