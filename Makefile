@@ -28,7 +28,9 @@ paper: .venv/plot.installed
 figures: paper
 	cp $(addprefix sample_data/build/,oscillation_methods.png random_bases.png rc_ladder.png) docs/figures/
 
+# The peers were compiled when they were installed; a checkout was not.
 bench: .venv/bench.installed
+	$(BIN)/python -m compileall -q qdeim_cli
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 clean:

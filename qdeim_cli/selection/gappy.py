@@ -15,7 +15,7 @@ from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg import row_squares, triangle
 from .deim import Gnat, column_scaling
-from .greedy import Greedy, Judge, Pool, Screen, lowered, squared_components
+from .greedy import Greedy, Judge, Pool, Screen, lowered, single, squared_components
 from .problem import Problem
 
 
@@ -40,7 +40,7 @@ class Gappy(Greedy):
     def walk(self, pool: Pool) -> Iterator[int]:
         """The gain is at most y^2 / (2 max(g, |row|^2)). That bound, in single precision, leaves few rows to judge."""
         norms = np.sqrt(row_squares(pool.values))
-        rough = pool.values.astype(np.complex64 if pool.values.dtype.kind == "c" else np.float32)
+        rough = single(pool.values)
         rounding = 1e-7 * (rough.shape[1] + 8) * norms
         state = self
         while not pool.exhausted:

@@ -21,9 +21,13 @@ _GROUP = 48
 
 
 class Pool:
-    """Nonzero rows to choose from, in any order and perhaps with repeats."""
+    """Nonzero rows to choose from, in any order and perhaps with repeats.
 
-    def __init__(self, rows: Rows, taken: Array | None = None) -> None:
+    If a sweep will verify the picks, they are a draft that may risk rounding; `draft_peak` then bounds the row norms.
+    """
+
+    def __init__(self, rows: Rows, taken: Array | None = None, draft_peak: float = 0.0) -> None:
+        self.draft_peak = draft_peak
         self.values = rows.values
         self._ids = rows.ids
         self._spent = np.flatnonzero(among(rows.ids, rows.ids[:0] if taken is None else taken))
@@ -31,6 +35,10 @@ class Pool:
     @property
     def exhausted(self) -> bool:
         return len(self._spent) == len(self._ids)
+
+    def leaders(self, gains: Array, margin: float) -> Array:
+        gains[self._spent] = -np.inf
+        return np.flatnonzero(gains >= gains.max() - margin)
 
     def best(self, gains: Array, floor: float) -> int:
         """The place of the winner under the tie rule. Spent places get a gain of -inf."""
@@ -127,6 +135,10 @@ def squared_components(directions: Array, values: Array) -> Array:
     return squared(found) if found.dtype.kind == "c" else np.square(found, out=found)
 
 
+def single(values: Array) -> Array:
+    return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
+
+
 def lowered(directions: Array, reach: float) -> tuple[Array, float]:
     """The directions in single precision if that is safe, and the factor that makes up for its rounding.
 
@@ -135,4 +147,4 @@ def lowered(directions: Array, reach: float) -> tuple[Array, float]:
     margin = 2 * (directions.shape[1] + 8) * _SINGLE_EPS * max(reach, 1)
     if not margin < _WIDEST_MARGIN:
         return directions, 1 + 1e-6
-    return directions.astype(np.complex64 if directions.dtype.kind == "c" else np.float32), (1 - margin) ** -2
+    return single(directions), (1 - margin) ** -2

@@ -1,19 +1,20 @@
 """Q-DEIM: the Businger-Golub column pivots of U*. A row's gain is its squared distance from the chosen rows' span."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Self
 
 import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rows import Rows
-from ..linalg import adjoint, column_squares, squared, triangle
+from ..linalg import adjoint, column_squares, row_squares, squared, triangle
 from .gappy import oversampled
-from .greedy import Greedy, Judge, Pool, Screen, lowered, squared_components
+from .greedy import Greedy, Judge, Pool, Screen, components, lowered, single, squared_components
 from .problem import Outcome, Problem, orthogonal_part
 
 _GROUP = 16  # suffix sums are small triangular GEMMs of this order, which beat both cumsum and one large GEMM
 _REFRESH_DROP = 16  # downdated norms are recomputed before their error can near the tie tolerance
+_SINGLE_ERROR = 2e-6  # of a residual, relative to the longest row; a rare excess costs a sweep, not the result
 
 
 def _rotation(rows: Array) -> Array:
@@ -35,24 +36,39 @@ class Pivoted(Greedy):
         return _Distances((self.complement @ _rotation(picks @ self.complement)).T, len(picks))
 
     def walk(self, pool: Pool) -> Iterator[int]:
+        """A draft keeps the residuals in single precision, which fits the cache, and rechecks the leading rows."""
+        complement, error = self.complement, _SINGLE_ERROR * pool.draft_peak
         # A column per row, so that each step is one long matrix-vector product.
-        complete = self.complement.shape[0] == self.complement.shape[1]
-        residuals = pool.values.T if complete else self.complement.T @ pool.values.T
-        while len(residuals):
-            gains = column_squares(residuals)
-            stale = gains.max(initial=0) / _REFRESH_DROP
-            directions = np.empty((max(1, len(residuals) // 2), len(residuals)), residuals.dtype)
-            for step in range(len(directions)):
-                if pool.exhausted:
-                    return
-                place = pool.take_best(gains, self.floor)
-                yield place
-                direction = orthogonal_part(residuals[:, place], directions[:step])
-                directions[step] = direction / (np.linalg.norm(direction) or 1)
-                gains -= squared(directions[step].conj() @ residuals)
-                if gains.max() <= stale:
-                    break
-            residuals = _rotation(directions[: step + 1])[:, step + 1 :].T @ residuals
+        residuals = components(single(complement.T) if error else complement.T, pool.values)
+        while len(residuals) and not pool.exhausted:
+            directions = yield from self._panel(pool, complement, residuals, error)
+            rotation = _rotation(directions)[:, len(directions) :]
+            complement = complement @ rotation
+            if len(directions):
+                residuals = rotation.T.astype(residuals.dtype) @ residuals
+            else:
+                residuals, error = components(complement.T, pool.values), 0
+
+    def _panel(self, pool: Pool, complement: Array, residuals: Array, error: float) -> Generator[int, None, Array]:
+        """Pick rows while downdated norms will do, and return their directions; none if `error` is too large."""
+        gains = column_squares(residuals).astype(float)
+        top = gains.max()
+        directions = np.empty((max(1, len(residuals) // 2), len(residuals)), complement.dtype)
+        for step in range(len(directions)):
+            if pool.exhausted or (step and gains.max() <= top / _REFRESH_DROP):
+                return directions[:step]
+            if error:
+                leaders = pool.leaders(gains, error * np.sqrt(top))
+                if len(leaders) * len(residuals) > 4 * len(gains):  # so many tie that rechecking costs more
+                    return directions[:step]
+                exact = pool.values[leaders] @ complement
+                gains[leaders] = row_squares(exact) - row_squares(exact @ adjoint(directions[:step]))
+            place = pool.take_best(gains, self.floor)
+            yield place
+            direction = orthogonal_part(pool.values[place] @ complement, directions[:step])
+            directions[step] = direction / (np.linalg.norm(direction) or 1)
+            gains -= squared(directions[step].conj().astype(residuals.dtype) @ residuals)
+        return directions
 
 
 class _Distances(Judge):

@@ -116,7 +116,7 @@ class Search:
     def _propose(self, rule: Greedy, taken: Array, steps: int) -> Rows:
         working = self.working
         with self.engine.dense_work(working.values.size // 2000):
-            places = list(islice(rule.walk(Pool(working, taken)), steps))
+            places = list(islice(rule.walk(Pool(working, taken, 0 if self.holds_all else self.peak)), steps))
         return working[places]
 
     def _settle(self, rule: Greedy, proposal: Rows, taken: Array) -> Rows:
