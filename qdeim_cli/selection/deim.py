@@ -8,7 +8,7 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg import column_squares, squared
-from .greedy import Greedy, Judge, Pool, Projection, components
+from .greedy import Greedy, Judge, Pool, Projection
 from .problem import Outcome, Problem
 
 _NEGLIGIBLE = 1e-10
@@ -61,7 +61,7 @@ class Elimination(Greedy):
         """Blocked, left-looking LU: only a narrow panel of the pool is read at each step."""
         state = self
         while state.reducer.shape[1]:
-            panel = components(state.reducer[:, :_PANEL].T, pool.values)
+            panel = pool.components(state.reducer[:, :_PANEL].T)
             places: list[int] = []
             lower = np.eye(len(panel), dtype=panel.dtype)
             for step in range(len(panel)):

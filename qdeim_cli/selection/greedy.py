@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.matrix import Array
+from ..engine.matrix import Array, split
 from ..engine.rows import Rows, among
 from ..linalg import TIE, squared
 
@@ -35,6 +35,15 @@ class Pool:
     @property
     def exhausted(self) -> bool:
         return len(self._spent) == len(self._ids)
+
+    def components(self, directions: Array) -> Array:
+        """Of all rows. A copy in another precision is made in blocks, which stay in the cache."""
+        directions = _trimmed(directions)
+        found = np.empty((len(directions), len(self.values)), directions.dtype)
+        step = len(self.values) if directions.dtype == self.values.dtype else _BLOCK_ROWS
+        for rows in split(slice(0, len(self.values)), max(step, 1)):
+            _components(directions, self.values[rows], found[:, rows])
+        return found
 
     def leaders(self, gains: Array, margin: float) -> Array:
         gains[self._spent] = -np.inf
@@ -125,13 +134,14 @@ def _trimmed(directions: Array) -> Array:
     return directions[:, : used.max(initial=0) + 1]
 
 
-def components(directions: Array, values: Array) -> Array:
+def _components(directions: Array, values: Array, out: Array | None = None) -> Array:
     """direction . row, directions x rows, in the precision of the directions. Missing columns count as zero."""
-    return np.asarray(directions @ values[:, : directions.shape[1]].astype(directions.dtype, copy=False).T)
+    values = values[:, : directions.shape[1]].astype(directions.dtype, copy=False)
+    return np.asarray(np.matmul(directions, values.T, out=out))
 
 
 def squared_components(directions: Array, values: Array) -> Array:
-    found = components(directions, values)
+    found = _components(directions, values)
     return squared(found) if found.dtype.kind == "c" else np.square(found, out=found)
 
 

@@ -9,7 +9,7 @@ from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg import adjoint, column_squares, row_squares, squared, triangle
 from .gappy import oversampled
-from .greedy import Greedy, Judge, Pool, Screen, components, lowered, single, squared_components
+from .greedy import Greedy, Judge, Pool, Screen, lowered, single, squared_components
 from .problem import Outcome, Problem, orthogonal_part
 
 _GROUP = 16  # suffix sums are small triangular GEMMs of this order, which beat both cumsum and one large GEMM
@@ -39,7 +39,7 @@ class Pivoted(Greedy):
         """A draft keeps the residuals in single precision, which fits the cache, and rechecks the leading rows."""
         complement, error = self.complement, _SINGLE_ERROR * pool.draft_peak
         # A column per row, so that each step is one long matrix-vector product.
-        residuals = components(single(complement.T) if error else complement.T, pool.values)
+        residuals = pool.components(single(complement.T) if error else complement.T)
         while len(residuals) and not pool.exhausted:
             directions = yield from self._panel(pool, complement, residuals, error)
             rotation = _rotation(directions)[:, len(directions) :]
@@ -47,7 +47,7 @@ class Pivoted(Greedy):
             if len(directions):
                 residuals = rotation.T.astype(residuals.dtype) @ residuals
             else:
-                residuals, error = components(complement.T, pool.values), 0
+                residuals, error = pool.components(complement.T), 0
 
     def _panel(self, pool: Pool, complement: Array, residuals: Array, error: float) -> Generator[int, None, Array]:
         """Pick rows while downdated norms will do, and return their directions; none if `error` is too large."""
