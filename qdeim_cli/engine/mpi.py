@@ -6,6 +6,7 @@ calls, non-blocking reductions of "have I failed, am I still working", repeated 
 
 import io
 import json
+import operator
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import QdeimError, Stopped, describe_failure
+from .matrix import Array
 from .resources import usable_cores
 from .team import T, Team, skipping_none
 
@@ -54,7 +56,7 @@ class Ranks(Team):
                 "load the cluster's MPI module, then run: pip install mpi4py"
             ) from error
         MPI.pickle.__init__(_encode, _decode)  # type: ignore[misc]
-        self._world, self._minimum = MPI.COMM_WORLD, MPI.MIN
+        self._world, self._minimum, self._in_place = MPI.COMM_WORLD, MPI.MIN, MPI.IN_PLACE
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
         node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
         cores = usable_cores()
@@ -69,6 +71,15 @@ class Ranks(Team):
     def combine(self, value: T | None, merge: Callable[[T, T], T]) -> T:
         self._wait_for_all()
         return self._world.allreduce(value, op=skipping_none(merge))
+
+    def share_rows(self, count: int, *tables: Array) -> int:
+        counts = np.array(self.combine((count,), operator.add))
+        start = counts[: self.rank].sum()
+        for table in tables:
+            table[start : start + count] = table[:count]
+            words = table.view(np.int64).reshape(len(table), -1)
+            self._world.Allgatherv(self._in_place, (words, counts * words.shape[1]))
+        return int(counts.sum())
 
     def poll(self) -> None:
         self._roll_call(ready=False)

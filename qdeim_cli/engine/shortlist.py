@@ -87,17 +87,11 @@ class Shortlist:
         The values are this list's own memory, which spares a copy: they last until the next `reset`.
         """
         slots = self._slots_of_best(team, self.size)
-        keys, count = self._keys[slots], len(slots)
-        if team.size > 1:
-            keys, values = team.combine((keys, self._values[slots]), concatenate)
-            count = len(keys)
-            self._values[:count] = values
-        else:
-            outside = slots[slots >= count]
-            holes = np.flatnonzero(np.bincount(slots, minlength=count)[:count] == 0)
-            self._keys[holes], self._values[holes] = self._keys[outside], self._values[outside]
-            keys = self._keys[:count]
-        ids = np.concatenate([_ids(keys), *(rows.ids for rows in extras)])
+        outside = slots[slots >= len(slots)]
+        holes = np.flatnonzero(np.bincount(slots, minlength=len(slots))[: len(slots)] == 0)
+        self._keys[holes], self._values[holes] = self._keys[outside], self._values[outside]
+        count = team.share_rows(len(slots), self._keys, self._values)
+        ids = np.concatenate([_ids(self._keys[:count]), *(rows.ids for rows in extras)])
         if extras:
             np.concatenate([rows.values for rows in extras], out=self._values[count : len(ids)])
         return Rows(ids, self._values[: len(ids)])

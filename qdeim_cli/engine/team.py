@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from .matrix import Array
+
 T = TypeVar("T")
 
 
@@ -27,6 +29,10 @@ class Team:
 
     def barrier(self) -> None:
         self.from_leader(lambda: None)
+
+    def share_rows(self, count: int, *tables: Array) -> int:
+        """Each rank has `count` rows at the top of its tables. Give all ranks all rows, in place; return how many."""
+        return count
 
     def poll(self) -> None:
         """Raise if another member has failed. Never waits."""

@@ -60,7 +60,6 @@ class Problem:
     excluded: RowMask | None = None
     settings: Settings = field(default_factory=Settings)
     weighted: bool = False
-    independent_places: list[int] = field(default_factory=list)  # known once `kept` is
 
     def __post_init__(self) -> None:
         name, (rows, modes) = self.basis.name, self.basis.shape
@@ -85,10 +84,17 @@ class Problem:
         return Search(self.engine, self.basis, self.excluded, self.points)
 
     @cached_property
-    def kept(self) -> Rows:
+    def _checked_keep(self) -> tuple[Rows, list[int]]:
         rows = self.search.fetch(self.keep)
-        self.independent_places = self.independent(self.search.own_geometry.whiten(rows.values))
-        return rows
+        return rows, self.independent(self.search.own_geometry.whiten(rows.values))
+
+    @property
+    def kept(self) -> Rows:
+        return self._checked_keep[0]
+
+    @property
+    def independent_places(self) -> list[int]:
+        return self._checked_keep[1]
 
     def independent(self, kept: Array) -> list[int]:
         """The places of the kept rows, in orthonormal coordinates, that add to the span of those before them."""
