@@ -88,7 +88,7 @@ class Dialect:
         word = _WORDS.get(word, word)
         if not _NUMBER.fullmatch(word):
             word = re.sub(r"(?<=nan)\(\w+\)$", "", word)  # as Microsoft's C library prints it
-            word = word.removeprefix("(").removesuffix(")").replace("+-", "-")
+            word = re.sub(r"^\((.*[ij])\)$", r"\1", word).replace("+-", "-")  # a real in brackets may be negative
             word = re.sub(r"(?<=[\d.])\s*([-+])\s*", r"\1", word)
             word = re.sub(r"(?<=[\d.])d", "e", word)
             word = re.sub(r"(?<=[\d.nf])(?:\*?i|im)$", "j", word)

@@ -57,8 +57,10 @@ def find_layout(path: str, lines: Callable[[], Iterator[Line]], files: Files) ->
     header = dialect.fields(titles[-1].rstrip("\r\n").lstrip("#%!\ufeff ")) if titles else []  # even from a comment
     labels = [row[0] for row in rows]
     start = int(_are_row_labels(dialect, labels, header, width))
-    if start and not _counts(header[1:]) and all(map(dialect.is_numeric, header)):
-        files.warn_once(path, "the first value is absent, so the first row and column are taken as labels")
+    bare_numbers = first > 0 and dialect.fields(sample[first - 1][1]) == header and all(map(dialect.is_numeric, header))
+    if start and bare_numbers and not (_counts(header[1:]) or _counts(labels)):
+        problem = "lacks its first value; mend it, or put # before the line if it is a header above row labels"
+        raise line_error(path, sample[first - 1][0], problem)
     stop = width - (width > 1 and not any(row[-1] for row in rows) and not any(header[width - 1 : width]))
     if len(header) < stop:
         header = [""] * start + header
@@ -85,7 +87,9 @@ def _starts_data(dialect: Dialect, text: str, last_row: Fields) -> bool:
         return False  # a header above row labels, as pandas writes it
     full_width = len(filled) == len(last_row)
     # A title may hold numbers, but then it has words and seldom the table's width.
-    if not full_width and any(not dialect.is_numeric(field) and re.search(r"[^\W\d]{3}", field) for field in fields):
+    wordy = any(not dialect.is_numeric(field) and re.search(r"[^\W\d]{3}", field) for field in fields)
+    decimals = sum("." in field and dialect.is_numeric(field) for field in fields)
+    if wordy and not full_width and decimals < max(2, len(last_row)):
         return False
     alike = sum(
         dialect.is_numeric(field)
