@@ -62,7 +62,7 @@ def command(
 
     def job() -> "PodResult":
         if output is None and not as_json and (mpi or not run.can_stream):
-            raise UsageError("give -o FILE: the basis cannot go to a terminal, nor be piped from MPI ranks")
+            raise UsageError(f"give -o FILE: the basis cannot {'be piped from ranks' if mpi else 'go to a terminal'}")
         return pod(
             snapshots,
             rank,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rawfile import Box, RawArray, packed_strides
+from ..errors import QdeimError
 from .address import Address
 from .decoding import ATTRIBUTES, with_native_fill
 from .entry import Container, Entry, Reader, is_numeric, require_length, text_of
@@ -31,6 +32,8 @@ class Hdf5(Container):
     def find(self, name: str) -> list[Entry]:
         with self.open() as file:
             item = file.get(name) if name else file
+            if item is None and (cause := _broken_link(file, name)):
+                raise QdeimError(f"{self.path}: {cause}")
             return [] if item is None else list(self._walk(name, item, frozenset()))
 
     def _walk(self, name: str, item: Any, ancestors: frozenset[Any]) -> Iterator[Entry]:
@@ -40,6 +43,8 @@ class Hdf5(Container):
             for key in item:
                 if not key.startswith("#"):  # MATLAB's bookkeeping
                     child = item.get(key)
+                    if child is None:
+                        self.files.warn_once(f"{self.path}:{name}".rstrip(":"), f"{_broken_link(item, key)}; left out")
                     yield from self._walk(f"{name}/{key}".lstrip("/"), child, ancestors | {item.id})
 
     def entry(self, name: str, item: Any) -> Entry | None:
@@ -75,6 +80,15 @@ class Hdf5(Container):
     def _read(self, name: str, box: Box) -> Array:
         with self.open() as file:
             return np.asarray(file[name][box])
+
+
+def _broken_link(group: Any, name: str) -> str | None:
+    """Of a name that leads nowhere."""
+    with suppress(KeyError):
+        if link := group.get(name, getlink=True):
+            target = Address(link.filename, link.path) if isinstance(link, h5py.ExternalLink) else link.path
+            return f"'{name}' is a link to {target}, which is missing"
+    return None
 
 
 def _dimension_names(dataset: Any, attributes: set[str]) -> tuple[str, ...]:

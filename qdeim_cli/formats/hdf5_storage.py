@@ -43,6 +43,7 @@ def require_readable(files: Files, address: Address) -> None:
             elif (dataset := file.get(source.name)) is None:
                 raise QdeimError(f"{address}: needs {source}, which is missing")
             elif dataset.is_virtual:
+                _check_mapped(files, str(source), dataset)
                 waiting += _virtual_sources(dataset, source.path)
             else:
                 _check_written(files, str(source), dataset)
@@ -79,6 +80,13 @@ def _virtual_sources(dataset: Any, path: str) -> set[Address]:
         for source in dataset.virtual_sources()
         if "%" not in source.file_name + source.dset_name  # a pattern stands for as many as there are
     }
+
+
+def _check_mapped(files: Files, label: str, dataset: Any) -> None:
+    with suppress(RuntimeError):  # a selection without end cannot be counted
+        mapped = sum(source.vspace.get_select_npoints() for source in dataset.virtual_sources())
+        if 0 <= mapped < dataset.size:
+            files.warn_once(label, f"{dataset.size - mapped:,} values have no source, and read as the fill value")
 
 
 def _check_written(files: Files, label: str, dataset: Any) -> None:

@@ -1,7 +1,7 @@
 """Text tables, parsed in batches into scratch space."""
 
 import io
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import chain, islice
@@ -30,31 +30,33 @@ class TextTable(Container):
     def __init__(self, path: str, files: Files, reopen: Callable[[], AbstractContextManager[IO[bytes]]] | None = None):
         super().__init__(path, files)
         self._reopen = reopen or (lambda: open(path, "rb"))  # noqa: SIM115 - entered in _lines
+        self._faults: dict[int, QdeimError] = {}  # the first of each named column, which matters only if it is read
 
     def entries(self) -> list[Entry]:
-        if self._layout:
-            self._require_numbers(self._layout, range(len(self._layout.header)))
-            if self._layout.first_column_counts:
-                self.files.warn_once(self.path, "the first column counts the rows, but is read as data")
         return [self._table]
 
     def names(self) -> list[str]:
         return self._layout.header if self._layout else []
 
     def find(self, name: str) -> list[Entry]:
-        if not (name and self._layout and name in self.names()):
+        form = self._layout
+        if form is None or (name and name not in form.header):
             return [] if name else self.entries()
-        if self.names().count(name) > 1:
+        if not name:
+            self._require_numbers(form, range(len(form.header)))
+            if form.may_start_with_labels:
+                self.files.warn_once(self.path, "the first column may number the rows, but is read as data")
+            return self.entries()
+        if form.header.count(name) > 1:
             raise QdeimError(f"{self.path}: several columns are named '{name}'")
-        column = self.names().index(name)
-        self._require_numbers(self._layout, [column])
-        table = self._table
-        read = table.load()
+        column = form.header.index(name)
+        self._require_numbers(form, range(column, column + 1))
+        table, read = self._table, self._table.load()
         return [
             Entry(name, table.shape[:1], table.dtype, lambda: lambda box: read((*box, slice(column, column + 1)))[:, 0])
         ]
 
-    def _require_numbers(self, form: TextLayout, columns: Iterable[int]) -> None:
+    def _require_numbers(self, form: TextLayout, columns: range) -> None:
         words = [place - form.columns.start for place in form.text_fields]
         for column in columns:
             if column in words:
@@ -63,6 +65,10 @@ class TextTable(Container):
                     f"{self.path}: the column '{form.header[column]}' holds no numbers; "
                     f"--variable can pick {listing(others)}"
                 )
+        self.entries()
+        for column, fault in self._faults.items():
+            if column in columns:
+                raise fault
 
     def _lines(self) -> Iterator[Line]:
         with self._reopen() as raw:
@@ -112,8 +118,13 @@ class TextTable(Container):
         return Entry("", shape, dtype, lambda: reader)
 
     def _rows(self, form: TextLayout) -> Iterator[Line]:
+        def skipped(number: int, text: str) -> None:
+            fields = text.rstrip("\r\n").split(form.dialect.separator or " ")
+            if len(fields) == form.fields > 2 and sum(map(form.dialect.is_numeric, fields)) >= form.fields / 2:
+                self.files.warn_once(self.path, f"skipped line {number} as blank or a comment, but it may be a row")
+
         empty = None
-        for number, text in uncommented(islice(self._lines(), form.first_line - 1, None)):
+        for number, text in uncommented(islice(self._lines(), form.first_line - 1, None), skipped):
             if is_empty_row(text):
                 empty = empty if empty or form.dialect.is_blank(text, form.fields) else number
             elif empty:
@@ -146,12 +157,18 @@ class TextTable(Container):
     def _parse_line(self, form: TextLayout, number: int, text: str) -> list[complex]:
         fields = form.dialect.fields(text)
         stop = form.columns.stop
+        early = not form.header and number <= form.first_line + 1
+        remedy = f"; if line {form.first_line} is a header, put # before it" * early
         if len(fields) < stop or len(fields) > form.fields + 1 or any(fields[stop:]):
-            raise self._error(number, f"has {len(fields)} values, but line {form.first_line} has {stop}")
+            raise self._error(number, f"has {len(fields)} values, but line {form.first_line} has {stop}{remedy}")
         values = []
-        for column, field in enumerate(fields[form.columns], form.columns.start + 1):
-            if (value := 0 if column - 1 in form.text_fields else form.dialect.number(field)) is None:
+        for place, field in enumerate(fields[form.columns], form.columns.start):
+            if (value := 0 if place in form.text_fields else form.dialect.number(field)) is None:
                 mark = " with a decimal comma, like the others" if form.dialect.decimal_comma else ""
-                raise self._error(number, f"has '{field[:40]}' in column {column}, which is not a number{mark}")
-            values.append(value)
+                problem = f"has '{field[:40]}' in column {place + 1}, which is not a number{mark}"
+                fault = self._error(number, problem + remedy * (number == form.first_line))
+                if not form.header:
+                    raise fault
+                self._faults.setdefault(place - form.columns.start, fault)
+            values.append(value or 0)
         return values

@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 Line = tuple[int, str]  # its number, from 1, and its text
@@ -42,12 +42,15 @@ def encoding_of(head: bytes) -> str | None:
     return "utf-8"
 
 
-def uncommented(lines: Iterable[Line]) -> Iterator[Line]:
-    for number, text in lines:
+def uncommented(lines: Iterable[Line], skipped: Callable[[int, str], None] | None = None) -> Iterator[Line]:
+    for number, whole in lines:
+        text = whole
         if not text[:1].isdigit() or "#" in text or "\x1a" in text:
             text = _COMMENT.sub("", text.replace("#N/A", "nan").lstrip("\ufeff"))
-        if "\t" in text or text.strip():
+        if text.strip() or ("\t" in text and text == whole):
             yield number, text.rstrip("\r\n")
+        elif skipped:
+            skipped(number, whole)
 
 
 def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:

@@ -1,9 +1,9 @@
 """Where the numbers are in a text table: below which titles and header, and beside which labels."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 from ..errors import QdeimError
 from .files import Files
@@ -25,7 +25,7 @@ class TextLayout:
     columns: slice  # without row labels, or the empty field after a trailing separator
     header: Fields  # of `columns`
     text_fields: list[int]  # row labels, and named columns of words
-    first_column_counts: bool
+    may_start_with_labels: bool
 
 
 def line_error(path: str, line: int, problem: str) -> QdeimError:
@@ -56,7 +56,7 @@ def find_layout(path: str, lines: Callable[[], Iterator[Line]], files: Files) ->
     titles = [text for _, text in above if not is_empty_row(text)]
     header = dialect.fields(titles[-1].rstrip("\r\n").lstrip("#%!\ufeff ")) if titles else []  # even from a comment
     labels = [row[0] for row in rows]
-    start = int(_are_row_labels(dialect, labels, header, width))
+    start = _label_columns(dialect, labels, header, width)
     bare_numbers = first > 0 and dialect.fields(sample[first - 1][1]) == header and all(map(dialect.is_numeric, header))
     if start and bare_numbers and not (_counts(header[1:]) or _counts(labels)):
         problem = "lacks its first value; mend it, or put # before the line if it is a header above row labels"
@@ -71,8 +71,18 @@ def find_layout(path: str, lines: Callable[[], Iterator[Line]], files: Files) ->
         _check_numbered_header(path, first_line, rows, files)
     named = range(start, start + len(header))
     words = [place for place in named if not any(dialect.is_numeric(f) for row in rows for f in row[place : place + 1])]
-    counts = not start and stop > 1 and len(rows) >= _COUNTING_ROWS and _counts(labels)
-    return TextLayout(dialect, first_line, width, slice(start, stop), header, [0] * start + words, counts)
+    labelled = stop - start > 1 and _may_be_labels([row[start:stop] for row in rows if len(row) >= stop])
+    return TextLayout(dialect, first_line, width, slice(start, stop), header, [*range(start), *words], labelled)
+
+
+def _may_be_labels(rows: list[Fields]) -> bool:
+    first = [row[0] for row in rows]
+    apart = all(map(str.isdigit, first)) and len(set(first)) == len(first) and not _any_whole(row[1:] for row in rows)
+    return len(rows) >= _COUNTING_ROWS and (apart or _counts(first))
+
+
+def _any_whole(rows: Iterable[Fields]) -> bool:
+    return any(field.lstrip("-").isdigit() for row in rows for field in row)
 
 
 def _counts(fields: Fields) -> bool:
@@ -99,20 +109,22 @@ def _starts_data(dialect: Dialect, text: str, last_row: Fields) -> bool:
     return 2 * alike >= len(filled) > 0
 
 
-def _are_row_labels(dialect: Dialect, first_column: Fields, header: Fields, width: int) -> bool:
-    """pandas writes them under an empty heading. R writes none, but so may a title, so there the labels must tell."""
+def _label_columns(dialect: Dialect, first_column: Fields, header: Fields, width: int) -> int:
+    """pandas leaves their headings empty. R writes none, but so may a title, so there the labels must tell."""
     if len(header) == width > 1 and not header[0]:
-        return _counts(first_column) or all(header[1:])
-    return len(header) == width - 1 > 0 and (_counts(first_column) or all(map(dialect.is_word, first_column)))
+        unnamed = sum(not name for name in header)
+        return unnamed if unnamed < width and all(header[unnamed:]) else int(_counts(first_column))
+    return int(len(header) == width - 1 > 0 and (_counts(first_column) or all(map(dialect.is_word, first_column))))
 
 
 def _check_numbered_header(path: str, line: int, rows: list[Fields], files: Files) -> None:
     """pandas heads unnamed columns 0, 1, 2, and writes a point in every float; other programs write zero as 0."""
-    below = [field for row in rows[1:] for field in row if field]
-    if not (rows[0][0] == "0" and _counts(rows[0]) and below) or any(field.lstrip("-").isdigit() for field in below):
+    top = rows[0]
+    rising = all(map(str.isdecimal, top)) and all(float(left) < float(right) for left, right in pairwise(top))
+    if not rising or len(rows) < 2 or _any_whole(rows[1:]) or (len(top) == 1 and top != ["0"]):
         return
-    problem = f"is '{' '.join(rows[0][:4])}': put # before it if it is a header, or write 0.0 if it is data"
-    if len(rows[0]) > 2:
+    problem = f"starts '{' '.join(top[:4])}': put # before it if it is a header, or write decimal points if it is data"
+    if len(top) > 2 and top[0] == "0" and _counts(top):
         raise line_error(path, line, problem)
     files.warn_once(path, f"line {line}, which was read as data, {problem}")
 

@@ -53,7 +53,8 @@ def info(source: str, snapshot_axis: AxisChoice) -> InfoResult:
         address, *others = existing(os.path.join(glob.escape(source), "*") if is_folder else source)
         with reading(str(address)):
             container = open_container(address.path, run.inputs.files)
-            entries = container.find(address.name) or look_up(container, address.name)
+            entries = container.find(address.name) if address.name else container.entries()
+            entries = entries or look_up(container, address.name)
             default, problem = _default(container, address, axes)
             columns = list(filter(None, container.names())) if container.format == "text" else []
         arrays = [_describe(name, steps, axes) for name, steps in _grouped(entries).items()]

@@ -257,13 +257,20 @@ def test_doubtful_readings_get_a_warning(qdeim, rng):
     write_hdf5("gap.h5", {f"{name}/p": u for name, u in steps.items()} | {"u5/q": np.ones(30)})
     with h5py.File("cut.h5", "w") as file:
         file.create_dataset("u", (30, 4), "f8", chunks=(30, 1))[:, :3] = rng.random((30, 3))
+        file["steps/0"], file["steps/1"], file["steps/2"] = np.ones(9), h5py.ExternalLink("gone.h5", "u"), np.ones(9)
+        layout = h5py.VirtualLayout((30, 2), "f8")
+        layout[:, 0] = h5py.VirtualSource("mesh.h5", "u0", (30,))
+        file.create_virtual_dataset("half", layout)
+    assert "link to gone.h5:u, which is missing" in qdeim.refuses("pod", "cut.h5:steps/1", "-o", "U.npy")
     zarr.create_array("member.zarr", data=rng.random((9, 8, 5)), dimension_names=["member", "y", "x"])
     for step in range(3):
         np.save(f"field{step}.npy", rng.random((6, 5)))
     for address, doubt in {
         "mesh.h5": "not the 5 arrays named 'u*'",
         "gap.h5:u*/p": "left out u5",
-        "cut.h5": "1 of 4 chunks were never written",
+        "cut.h5:steps": "link to gone.h5:u, which is missing",
+        "cut.h5:half": "30 values have no source",
+        "cut.h5:u": "1 of 4 chunks were never written",
         "member.zarr": "the last of (member, y, x) counts snapshots",
         "field*.npy": "none if each file is one snapshot",
     }.items():

@@ -43,6 +43,7 @@ SPELLINGS = {
     "pandas-filtered": ",0,1,2\n" + "".join(f"{label},{row}\n" for label, row in zip("749", ROWS, strict=True)),
     "pandas-times": ",0.1,0.2,0.3\n" + "".join(f"{number},{row}\n" for number, row in enumerate(ROWS)),
     "labels-under-a-comment": "#,0.1,0.2,0.3\n" + "".join(f"0.{number},{row}\n" for number, row in enumerate(ROWS)),
+    "pandas-two-levels": ",,a,b,c\n" + "".join(f"4,{number},{row}\n" for number, row in enumerate(ROWS)),
     "pandas-dates": ",a,b,c\n" + "".join(f"2024-01-0{day},{row}\n" for day, row in enumerate(ROWS, 1)),
     "tabs-and-a-stray-tab": CLEAN.replace(",", "\t").replace("\n", "\n\t\n"),
     "rulers": f"*********\na b c\n--- --- ---\n{CLEAN.replace(',', ' ')}",
@@ -99,6 +100,8 @@ def test_a_long_table_that_turns_complex_at_its_end(rng):
         (",0.1,0.2\n7,1.5,2.5\n9,3.5,4.5\n", "line 1 lacks its first value"),
         ("1.5,2\n(3.5),4\n", r"line 2 has '\(3.5\)'"),
         ("about 0.5 1.5\n2.5 3.5\n4.5 5.5\n", "line [12] has"),
+        ("2020-01-01,2020-01-02\n1,2\n", "if line 1 is a header, put # before it"),
+        ("a,b\n1,2\n3,4a\n", "line 3 has '4a' in column 2"),
         ("just some words\n", "no row of numbers"),
         ("", "empty"),
     ],
@@ -113,8 +116,16 @@ def test_what_is_wrong_or_ambiguous_is_named(text, cause):
     [
         (f",,\n{CLEAN}", "empty row at line 1", VALUES),
         (f"{CLEAN},,\n".replace(",", "\t"), "empty row at line 4", VALUES),
+        ("100,200\n1.5,2.5\n", "if it is a header", [[100, 200], [1.5, 2.5]]),
+        ("1 2 3\n  \n4 5 6\n", "skipped line 2", [[1, 2, 3], [4, 5, 6]]),
+        (",a,b\nx,1,2\n#3,3,4\ny,5,6\n", "skipped line 3", [[1, 2], [5, 6]]),
+        ("".join(f"{row} 0.5\n" for row in "71935"), "may number the rows", [[int(row), 0.5] for row in "71935"]),
         ("0\n1.5\n2.5\n", "if it is a header", [[0], [1.5], [2.5]]),
-        ("id,u\n" + "".join(f"{row},0.5\n" for row in range(6)), "counts the rows", [[row, 0.5] for row in range(6)]),
+        (
+            "id,u\n" + "".join(f"{row},0.5\n" for row in range(6)),
+            "may number the rows",
+            [[row, 0.5] for row in range(6)],
+        ),
     ],
 )
 def test_what_is_doubtful_gets_a_warning(text, doubt, values):
@@ -126,8 +137,12 @@ def test_a_first_row_of_failed_numbers_is_masked():
     np.testing.assert_array_equal(parsed("-nan(ind) nan(snan)\n1 2\n"), [[np.nan, np.nan], [1, 2]])
 
 
-def test_variables_beside_a_column_of_words():
-    np.testing.assert_array_equal(parsed("x,kind,y\n1,wall,2\n3,inlet,4\n", variables=["y", "x"])[:, 0], [2, 4, 1, 3])
+@pytest.mark.parametrize("first", ["wall", "7", ""])
+def test_variables_beside_a_column_of_words(qdeim, first):
+    values = parsed(f"x,kind,y\n1,{first},2\n3,inlet,4\n", variables=["y", "x"])
+    np.testing.assert_array_equal(values[:, 0], [2, 4, 1, 3])
+    assert "x, kind, y" in qdeim("info", "table").out
+    qdeim.refuses("pod", "table", "--variable", "kind", "-o", "U.npy")
 
 
 def test_a_mask_of_the_wrong_length_is_not_a_list_of_indices(qdeim):

@@ -141,13 +141,13 @@ class Outputs:
             )
         for other in self._reserved:
             if address.overlaps(other) and address.path != os.devnull:
-                raise QdeimError(f"{address}: clashes with the output {other}; give each its own path or array name")
+                raise QdeimError(f"{address}: clashes with the output {other}; give each its own path or :NAME")
         self._reserved.append(address)
 
     def protect(self, source: Address) -> None:
         for address in self._reserved:
             if not _is_stream(address.path) and address.overlaps(source):
-                raise QdeimError(f"{address}: this output would replace the input {source}; use another path or name")
+                raise QdeimError(f"{address}: this output could replace the input {source}; use another path or :NAME")
 
     def _target(self, address: Address, kind: tuple[str, str], name: str, adds: bool) -> Target:
         if not self.team.leads:
