@@ -66,7 +66,8 @@ class Run:
                     console.note(line)
                 if self.as_json:
                     header = {"schema": _SCHEMA, "version": __version__, "command": self.context.info_name}
-                    print(json.dumps(header | {"seconds": time.perf_counter() - start} | _plain(result)), flush=True)
+                    report = header | {"seconds": time.perf_counter() - start} | _plain(result)
+                    print(json.dumps(report, allow_nan=False), flush=True)
                 elif not (unmet and product_is_output):
                     print("".join(f"{line}\n" for line in product(result)), end="", flush=True)
             if unmet:

@@ -34,7 +34,7 @@ class Tall:
         self.center = center
         self.mass = weights if isinstance(weights, Sparse) else None
         self.weights = None if self.mass else weights
-        self._diagonal = self.mass.values.diagonal().real if self.mass else np.empty(0)
+        self._diagonal = self.mass.values.diagonal().real if self.mass and center else np.empty(0)
         self.scale = 1.0
         self.masked_rows = 0
         self.offset = 0.0  # the norm of what centring takes from each snapshot

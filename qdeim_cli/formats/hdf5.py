@@ -61,8 +61,8 @@ class Hdf5(Container):
 
     def _load(self, name: str) -> Reader:
         label = f"{self.path}:{name}"
-        require_readable(self.files, Address(self.path, name))
         with self.open() as file:
+            require_readable(self.files, Address(self.path, name), file)
             dataset = file[name]
             offset = dataset.id.get_offset() if dataset.file == file else None
             # h5py serialises its calls; plain reads at the dataset's offset run in parallel.

@@ -6,7 +6,7 @@ HDF5 answers with fill values, not errors, where data are absent.
 import math
 import os
 import posixpath
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import h5py
@@ -27,24 +27,27 @@ def open_for_reading(path: str) -> Any:
         return h5py.File(path, "r")  # the calling program has the file open, and HDF5 insists on the same settings
 
 
-def require_readable(files: Files, address: Address) -> None:
+def require_readable(files: Files, address: Address, own_file: Any) -> None:
     """Check the dataset, and all that it leads to through links and virtual sources. Each counts as an input."""
     waiting, seen = [address], set()
     while waiting:
-        if (source := waiting.pop()).location in seen:
+        source = waiting.pop()
+        if (location := source.location) in seen:
             continue
-        seen.add(source.location)
+        seen.add(location)
         files.opened(source)
         if not os.path.exists(source.path):
             raise QdeimError(f"{address}: needs {source.path}, which is missing")
-        with files.handle(source.path, open_for_reading) as file:
+        opening = nullcontext(own_file) if source.path == address.path else files.handle(source.path, open_for_reading)
+        with opening as file:
             if target := _link_target(file, source):
                 waiting.append(target)
             elif (dataset := file.get(source.name)) is None:
                 raise QdeimError(f"{address}: needs {source}, which is missing")
             elif dataset.is_virtual:
-                _check_mapped(files, str(source), dataset)
-                waiting += _virtual_sources(dataset, source.path)
+                mappings = dataset.virtual_sources()
+                _check_mapped(files, str(source), mappings, dataset.size)
+                waiting += _virtual_sources(mappings, source.path)
             else:
                 _check_written(files, str(source), dataset)
                 _require_filters(str(source), dataset)
@@ -74,19 +77,19 @@ def _link_target(file: Any, address: Address) -> Address | None:
     return None
 
 
-def _virtual_sources(dataset: Any, path: str) -> set[Address]:
+def _virtual_sources(mappings: list[Any], path: str) -> set[Address]:
     return {
         Address(_located(source.file_name, path, "HDF5_VDS_PREFIX"), source.dset_name.strip("/"))
-        for source in dataset.virtual_sources()
+        for source in mappings
         if "%" not in source.file_name + source.dset_name  # a pattern stands for as many as there are
     }
 
 
-def _check_mapped(files: Files, label: str, dataset: Any) -> None:
+def _check_mapped(files: Files, label: str, mappings: list[Any], size: int) -> None:
     with suppress(RuntimeError):  # a selection without end cannot be counted
-        mapped = sum(source.vspace.get_select_npoints() for source in dataset.virtual_sources())
-        if 0 <= mapped < dataset.size:
-            files.warn_once(label, f"{dataset.size - mapped:,} values have no source, and read as the fill value")
+        mapped = sum(source.vspace.get_select_npoints() for source in mappings)
+        if 0 <= mapped < size:
+            files.warn_once(label, f"{size - mapped:,} values have no source, and read as the fill value")
 
 
 def _check_written(files: Files, label: str, dataset: Any) -> None:

@@ -23,9 +23,14 @@ _COMPRESSED = 15
 _REMEDY = "save it with -v7.3, which can"
 
 
+def _byte_order(stream: IO[bytes]) -> str:
+    stream.seek(HEADER_BYTES - 2)
+    return "<" if stream.read(2) == b"IM" else ">"
+
+
 def elements(path: str, stream: IO[bytes]) -> Iterator[tuple[int, int]]:
     """The offset and length of each variable in a version 5 file."""
-    order = "<" if stream.read(HEADER_BYTES)[-2:] == b"IM" else ">"
+    order = _byte_order(stream)
     offset, end = HEADER_BYTES, os.fstat(stream.fileno()).st_size
     while offset < end:
         stream.seek(offset)
@@ -37,8 +42,7 @@ def elements(path: str, stream: IO[bytes]) -> Iterator[tuple[int, int]]:
 
 def _is_complex(stream: IO[bytes], offset: int) -> bool:
     """SciPy's list of variables leaves this flag out."""
-    stream.seek(HEADER_BYTES - 2)
-    order = "<" if stream.read(2) == b"IM" else ">"
+    order = _byte_order(stream)
     stream.seek(offset)
     head = stream.read(4096)
     if struct.unpack_from(f"{order}I", head)[0] == _COMPRESSED:

@@ -65,7 +65,7 @@ class TextTable(Container):
                     f"{self.path}: the column '{form.header[column]}' holds no numbers; "
                     f"--variable can pick {listing(others)}"
                 )
-        self.entries()
+        self.entries()  # parsing is what finds the faults
         for column, fault in self._faults.items():
             if column in columns:
                 raise fault

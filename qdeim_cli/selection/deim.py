@@ -87,9 +87,10 @@ def elimination(problem: Problem) -> Elimination:
     scaling = reducer = column_scaling(problem)
     left, used = list(range(problem.modes)), []
     for row in problem.kept.values[problem.independent_places]:
-        sizes = np.abs(row @ reducer)
+        remainder = row @ reducer
+        sizes = np.abs(remainder)
         column = int(np.argmax(sizes > _NEGLIGIBLE * sizes.max()))
-        reducer = eliminate(reducer, row @ reducer, column)
+        reducer = eliminate(reducer, remainder, column)
         used.append(left.pop(column))
     return Elimination(scaling[:, used + left])
 

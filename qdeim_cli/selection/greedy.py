@@ -100,8 +100,7 @@ class Greedy(ABC):
         state = self
         while not pool.exhausted:
             judge = state.judge(pool.values[:1])
-            blocks = range(0, len(pool.values), _BLOCK_ROWS)
-            gains = [judge.gains(pool.values[start : start + _BLOCK_ROWS])[0] for start in blocks]
+            gains = [judge.gains(pool.values[rows])[0] for rows in split(slice(0, len(pool.values)), _BLOCK_ROWS)]
             place = pool.take_best(np.concatenate(gains), self.floor)
             yield place
             state = state.after(pool.values[place, None])

@@ -5,12 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..bounds import dominant_bound
-from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..interpolation import SINGULAR
 from ..linalg import first_largest, squared
 from .gappy import oversampled
-from .greedy import squared_components
 from .problem import Outcome, Problem
 from .qdeim import pivot_rows
 
@@ -41,11 +39,7 @@ def maxvol(problem: Problem) -> Outcome:
     square = start[[*places, *range(len(problem.keep), len(start))]]
     while fixed < problem.modes and np.linalg.cond(search.own_geometry.whiten(square.values)) < SINGULAR:
         directions = np.linalg.inv(square.values)[:, fixed:].T
-
-        def largest_entry(ids: Array, values: Array, directions: Array = directions) -> Array:
-            return np.asarray(squared_components(directions, values).max(axis=0))
-
-        pool = search.best_rows("Largest entries of M", largest_entry, _POOL_ROWS)
+        pool = search.largest_entries(directions, _POOL_ROWS)
         before, square = square, dominate(square, pool + search.sample[::8], fixed)
         if (before.ids == square.ids).all():
             break

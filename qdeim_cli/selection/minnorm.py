@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg import spread, uniform_hash
 from .deim import deim_rows
 from .gappy import oversampled
-from .greedy import lowered, squared_components
+from .greedy import lowered
 from .problem import Outcome, Problem
 from .qdeim import pivot_rows
 from .swaps import Swapper, strength
@@ -52,11 +51,7 @@ def _working_set(problem: Problem, chosen: Rows) -> Rows:
     operator = search.own_geometry.whiten(np.eye(problem.modes)) @ np.linalg.pinv(chosen.values)
     directions = operator.T[len(problem.keep) :]
     directions, _ = lowered(directions, search.peak * np.linalg.norm(directions, axis=1).max())
-
-    def largest_entry(ids: Array, values: Array) -> Array:
-        return np.asarray(squared_components(directions, values).max(axis=0))
-
-    rows = search.best_rows("Largest entries of M", largest_entry, _WORKING_ROWS * 3 // 4)
+    rows = search.largest_entries(directions, _WORKING_ROWS * 3 // 4)
     return rows + search.sample[spread(len(search.sample), _WORKING_ROWS // 4)]
 
 

@@ -20,7 +20,7 @@ from ..errors import QdeimError
 from ..geometry import Geometry, measure
 from ..linalg import row_squares, spread
 from .contenders import Contenders, contenders, merge_contenders, winners
-from .greedy import Greedy, Judge, Pool
+from .greedy import Greedy, Judge, Pool, squared_components
 
 Score = Callable[[Array, Array], Array]  # of row numbers and their values
 
@@ -80,11 +80,11 @@ class Search:
         self._list.offer(ids, scores, block.values)
         return scores
 
-    def _expect(self, score: Score) -> None:
+    def _expect(self, score: Callable[[Rows], Array]) -> None:
         """Empty the list, and let the sample say which scores are too low to make it."""
         sample = self.sample[::4]
         place = int(1.15 * self._list.size * len(self._sample_ids) / 4 / self.matrix.shape[0]) + 16
-        scores = score(sample.ids, sample.values) if place < len(sample) else np.zeros(place + 1)
+        scores = score(sample) if place < len(sample) else np.zeros(place + 1)
         self._list.reset(0.9999 * float(np.partition(scores, -place)[-place]))
 
     def widen(self) -> None:
@@ -133,11 +133,11 @@ class Search:
         screen = judge.screen(bars, self.peak)
         all_tie = bars.min() <= floor
 
-        def score(ids: Array, values: Array) -> Array:
+        def score(values: Array) -> Array:
             return np.maximum(screen(values), values.any(axis=1)) if all_tie else screen(values)
 
         def visit(block: Block) -> Contenders | None:
-            close = np.flatnonzero(self._offer(block, score(taken, block.values)) >= 1 - 1e-9)
+            close = np.flatnonzero(self._offer(block, score(block.values)) >= 1 - 1e-9)
             if len(close):
                 close = close[~among(close + block.start, taken) & block.values[close].any(axis=1)]
             if not len(close):
@@ -148,7 +148,7 @@ class Search:
                 gains[np.argmax(proposal.ids == ids[place]) + 1 :, place] = -1
             return contenders(gains, ids, bars)
 
-        self._expect(score)
+        self._expect(lambda rows: score(rows.values))
         width = len(proposal) * self.matrix.dtype.itemsize
         found = self.engine.sweep("Verifying", [self.matrix], visit, merge_contenders, extra_row_bytes=width)
         return winners(found, proposal.ids)
@@ -163,11 +163,17 @@ class Search:
         def visit(block: Block) -> None:
             self._offer(block, score(block.ids, block.values))
 
-        self._expect(score)
+        self._expect(lambda rows: score(rows.ids, rows.values))
         self.engine.sweep(label, [self.matrix], visit)
         best = self._list.best(self.engine.team, count)
         self.working = self._list.collect(self.engine.team, [self.sample, self._reserve])
         return best
+
+    def largest_entries(self, directions: Array, count: int) -> Rows:
+        """The rows with the largest entries in M, whose columns are the basis times these directions."""
+        return self.best_rows(
+            "Largest entries of M", lambda ids, values: squared_components(directions, values).max(axis=0), count
+        )
 
 
 def too_few_rows(basis: Matrix, wanted: int, usable: int) -> QdeimError:
