@@ -20,6 +20,8 @@ NUMERIC_CLASSES = {"double": "f8", "single": "f4", "logical": "?"} | {
     f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _COMPRESSED = 15
+_SPARSE_OR_NUMERIC = range(5, 16)  # array classes
+_VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _REMEDY = "save it with -v7.3, which can"
 
 
@@ -50,6 +52,25 @@ def _is_complex(stream: IO[bytes], offset: int) -> bool:
     return bool(struct.unpack_from(f"{order}I", head, 16)[0] & COMPLEX_FLAG)
 
 
+def _require_known_types(path: str, stream: IO[bytes], offset: int, size: int) -> None:
+    """SciPy crashes on values of an unknown type. A compressed variable has a checksum; a plain one has only this."""
+    order, position = _byte_order(stream), offset + 8
+    stream.seek(offset)
+    kind, _, _, _, flags = struct.unpack(f"{order}5I", stream.read(20))
+    if kind == _COMPRESSED or flags & 0xFF not in _SPARSE_OR_NUMERIC:
+        return
+    parts = 0
+    while position < offset + size:
+        stream.seek(position)
+        kind, length = struct.unpack(f"{order}II", stream.read(8))
+        if kind & 0xFFFF not in _VALUE_TYPES:
+            raise QdeimError(f"{path}: byte {position:,} names no known type of value; the file is damaged")
+        position += 8 if kind >> 16 else 8 + length + -length % 8  # a short value sits inside its tag
+        parts += 1
+    if parts < 4 + bool(flags & COMPLEX_FLAG):  # flags, shape, name, values
+        raise QdeimError(f"{path}: the variable at byte {offset:,} lacks its values; the file is damaged")
+
+
 class Matlab(Container):
     format = "MATLAB v5"
 
@@ -57,7 +78,10 @@ class Matlab(Container):
         from scipy.io import whosmat
 
         with open(self.path, "rb") as stream:
-            found = [(size, _is_complex(stream, offset)) for offset, size in elements(self.path, stream)]
+            found = []
+            for offset, size in elements(self.path, stream):
+                _require_known_types(self.path, stream, offset, size)
+                found.append((size, _is_complex(stream, offset)))
         entries = []
         for (name, shape, kind), (stored, is_complex) in zip(whosmat(self.path, appendmat=False), found, strict=True):
             shape = tuple(map(int, shape))

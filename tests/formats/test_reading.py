@@ -303,6 +303,16 @@ def test_links_and_virtual_datasets_are_followed_and_protected(qdeim, rng):
     assert "data.h5:g/absent, which is missing" in qdeim.refuses("pod", "run/view.h5:broken", "-o", "U.npy")
 
 
+def test_a_damaged_matlab_type_is_refused_and_does_not_crash():
+    scipy.io.savemat("run.mat", {"x": np.ones((4, 3))})
+    data = bytearray(Path("run.mat").read_bytes())
+    data[176] = 74
+    Path("run.mat").write_bytes(data)
+    finished = subprocess.run(["qdeim", "pod", "run.mat", "-o", "U.npy"], capture_output=True, text=True)
+    assert finished.returncode == 1
+    assert "byte 176 names no known type" in finished.stderr
+
+
 def test_a_matlab_struct_is_named(qdeim):
     scipy.io.savemat("run.mat", {"results": {"u": np.ones((4, 2))}})
     for address in ("run.mat", "run.mat:results.u"):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -197,6 +198,7 @@ SEEDS = [
     b"2\n0\n1\n",
     saved(lambda stream: np.save(stream, VALUES)),
     saved(lambda stream: np.savez(stream, x=VALUES)),
+    b"MATLAB 5.0".ljust(116) + saved(lambda stream: scipy.io.savemat(stream, {"x": VALUES}))[116:],  # without the date
 ]
 
 
