@@ -38,7 +38,7 @@ def growth(folder, repeats):
 def ranks(folder, repeats):
     path = folder.large_random_basis(10**7, 100)
     table = Table("Single-threaded MPI ranks, 10^7 x 100 (goal: 1.6)", "job", "1 rank, s", "2 ranks, s", "ratio")
-    for name, arguments in large_jobs(folder).items():
+    for name, arguments in (large_jobs(folder) | {"pod -r 20, nothing written": ["pod", "-r", 20]}).items():
         commands = [
             [BIN / "mpiexec", "-n", count, *qdeim(*arguments, path, "--mpi", "--threads", 1)] for count in (1, 2)
         ]
