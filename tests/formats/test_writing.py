@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from qdeim_cli import __version__
-from qdeim_cli.formats.writers import atomic
+from qdeim_cli.formats.writers import atomic, sinks
 from qdeim_cli.jobs.session import session
 from tests.bases import orthonormal
 
@@ -96,6 +96,39 @@ def test_outputs_larger_than_a_block_or_a_chunk(qdeim, rng, suffix):
     assert load(f"S.{suffix}", "indices").dtype == np.int64
     assert load(f"S.{suffix}", "indices").ravel().tolist() == rows
     assert qdeim.json("bound", "U.npy", f"S.{suffix}")["points"] == 3
+
+
+@pytest.mark.parametrize("suffix", ["npy", "h5", "zarr"])
+def test_most_of_a_large_output_sets_off_for_the_disk_before_the_end(rng, monkeypatch, suffix):
+    values, started = rng.standard_normal((400_000, 4)), set()
+
+    def start_flush(descriptor, offset, size):
+        atomic.start_flush(descriptor, offset, size)
+        started.update((os.fstat(descriptor).st_ino, page) for page in range(offset // 4096, (offset + size) // 4096))
+
+    monkeypatch.setattr(sinks, "start_flush", start_flush)
+    monkeypatch.setattr(sinks, "_WRITEBACK_BYTES", 1 << 20)
+    with session() as run:
+        sink = run.outputs.array(f"out.{suffix}", "x").create(values.shape, values.dtype)
+        for start in range(0, len(values), 5000):
+            sink.write(start, values[start : start + 5000])
+        assert 0.9 < 4096 * len(started) / values.nbytes <= 1
+    np.testing.assert_array_equal(load(f"out.{suffix}", "x"), values)
+
+
+@pytest.mark.parametrize("suffix", ["npy", *CONTAINERS, "txt"])
+def test_an_error_that_only_the_flush_reports_loses_nothing(qdeim, basis, monkeypatch, suffix):
+    def failing(descriptor):
+        raise OSError(errno.EIO, "lost")
+
+    command = "pod", "U.npy", "-o", f"out.{suffix}"
+    descriptors = len(os.listdir("/dev/fd"))
+    qdeim(*command, "-r", 2)
+    monkeypatch.setattr(os, "fsync", failing)
+    assert f"out.{suffix}: cannot write: Input/output error" in qdeim.refuses(*command, "-r", 3)
+    assert load(f"out.{suffix}", "basis").shape == (60, 2)
+    assert sorted(os.listdir()) == ["U.npy", f"out.{suffix}"]
+    assert len(os.listdir("/dev/fd")) <= descriptors + 3 * (suffix == "zarr")  # Zarr starts an event loop
 
 
 def test_hdf5_and_zarr_record_the_command(qdeim, basis):

@@ -1,5 +1,6 @@
-"""The file-system steps behind atomic outputs: draft folders, locks and swaps."""
+"""The file-system steps behind atomic outputs: draft folders, locks, flushes and swaps."""
 
+import ctypes
 import errno
 import fcntl
 import os
@@ -8,10 +9,12 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 _RENAME_EXCHANGE = 2
 _AT_FDCWD = -100
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 def _hidden(target: Path, ending: str) -> Path:
@@ -164,10 +167,13 @@ def _remove(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _exchange(first: Path, second: Path) -> bool:
-    import ctypes
+@cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
-    library, paths = ctypes.CDLL(None), (os.fsencode(first), os.fsencode(second))
+
+def _exchange(first: Path, second: Path) -> bool:
+    library, paths = _c_library(), (os.fsencode(first), os.fsencode(second))
     if hasattr(library, "renameat2"):
         return bool(library.renameat2(_AT_FDCWD, paths[0], _AT_FDCWD, paths[1], _RENAME_EXCHANGE) == 0)
     return hasattr(library, "renamex_np") and library.renamex_np(*paths, _RENAME_EXCHANGE) == 0
@@ -179,3 +185,9 @@ def flush(path: str | Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def start_flush(descriptor: int, offset: int, size: int) -> None:
+    """A hint, on Linux, to begin writing these bytes to the disk. Only the later `fsync` waits, and reports errors."""
+    if start := getattr(_c_library(), "sync_file_range", None):
+        start(descriptor, ctypes.c_int64(offset), ctypes.c_int64(size), _SYNC_FILE_RANGE_WRITE)

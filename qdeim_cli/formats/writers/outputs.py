@@ -6,7 +6,7 @@ import signal
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -19,7 +19,7 @@ from ...engine.team import Team
 from ...errors import QdeimError, UsageError
 from ..address import STREAM, Address, readings
 from .atomic import Drafts, exclusively
-from .sinks import FileSink, Placement, writing
+from .sinks import FileSink, Placement, file_sink, writing
 from .writer import Shape, Writer
 
 Destination = str | os.PathLike[str]
@@ -74,9 +74,8 @@ class Target:
             return self.writer.create(self.name, tuple(map(int, shape)), dtype)
 
     def _sink(self, placement: Placement, dtype: np.dtype) -> FileSink:
-        sink = FileSink(str(self.address), placement, dtype)
-        if not _is_stream(self.address.path):
-            self.outputs.sinks.append(sink)
+        sink = file_sink(str(self.address), placement, dtype, durable=not _is_stream(self.address.path))
+        self.outputs.sinks.append(sink)
         return sink
 
     def create(self, shape: Shape, dtype: np.dtype) -> FileSink:
@@ -173,7 +172,7 @@ class Outputs:
 
     def commit(self) -> None:
         for sink in self.sinks:
-            sink.flush()
+            sink.finish()
         self.team.barrier()
         writers = [self._writers[key] for key in sorted(self._writers)]
         with ExitStack() as locks:
@@ -203,6 +202,9 @@ class Outputs:
 
     def discard(self) -> None:
         with _signals_deferred():
+            for sink in self.sinks:
+                with suppress(OSError):  # NFS reports a failed write once more
+                    sink.close()
             for _, writer in self._writers.values():
                 writer.drafts.close()
 

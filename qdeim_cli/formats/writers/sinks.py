@@ -1,6 +1,8 @@
 """Where the rows of a result go. Every format reserves plain bytes, so any thread on any rank can write any row."""
 
+import io
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -10,7 +12,9 @@ import numpy as np
 from ...engine.matrix import Array, shifted, split
 from ...engine.rawfile import write_at
 from ...errors import QdeimError
-from .atomic import flush
+from .atomic import flush, start_flush
+
+_WRITEBACK_BYTES = 16 << 20
 
 
 class Placement(NamedTuple):
@@ -35,32 +39,85 @@ def writing(name: str) -> Iterator[None]:
         raise QdeimError(f"{name}: cannot write: {cause}. Any older output is unchanged") from error
 
 
-class FileSink:
-    def __init__(self, name: str, placement: Placement, dtype: np.dtype) -> None:
-        self._name, self._placement, self._dtype = name, placement, dtype
-        self._touched: set[str] = set()
+class FileSink(ABC):
+    """A `durable` one starts rows on their way to the disk as they come, so that `finish` has little to wait for."""
+
+    def __init__(self, name: str, placement: Placement, dtype: np.dtype, durable: bool) -> None:
+        self._name, self._placement, self._dtype, self._durable = name, placement, dtype, durable
 
     def write(self, start: int, values: Array) -> None:
-        values = np.asarray(values, self._dtype)
-        path, offset, file_rows, suffix = self._placement
-        rows, row_bytes = slice(start, start + len(values)), values[:1].nbytes
-        for span in split(rows, file_rows or rows.stop):
-            number, within = divmod(span.start, file_rows or rows.stop)
-            file = f"{path}{number}{suffix}" if file_rows else path
-            self._touched.add(file)
-            with writing(self._name):
-                descriptor = os.open(file, os.O_WRONLY | os.O_CREAT, 0o666)
-                try:
-                    if file_rows:
-                        os.ftruncate(descriptor, file_rows * row_bytes)
-                    write_at(descriptor, offset + within * row_bytes, values[shifted(span, -start)])
-                finally:
-                    os.close(descriptor)
-
-    def flush(self) -> None:
         with writing(self._name):
-            for file in self._touched:
-                flush(file)
+            self._write(start, np.asarray(values, self._dtype))
+
+    def finish(self) -> None:
+        with writing(self._name):
+            if self._durable:
+                self._flush()
+            self.close()
+
+    @abstractmethod
+    def _write(self, start: int, values: Array) -> None: ...
+
+    @abstractmethod
+    def _flush(self) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class _OneFile(FileSink):
+    """Open throughout: on a cluster each open asks a server, and NFS flushes at each close."""
+
+    def __init__(self, name: str, placement: Placement, dtype: np.dtype, durable: bool) -> None:
+        super().__init__(name, placement, dtype, durable)
+        with writing(name):
+            self._file = io.FileIO(placement.path, "r+")
+
+    def _write(self, start: int, values: Array) -> None:
+        offset = self._placement.offset + start * values[:1].nbytes
+        write_at(self._file.fileno(), offset, values)
+        boundary = (offset + values.nbytes) // _WRITEBACK_BYTES * _WRITEBACK_BYTES
+        if self._durable and boundary > offset:
+            first = max(0, offset - 2 * _WRITEBACK_BYTES)  # back far enough for rows that other threads wrote late
+            start_flush(self._file.fileno(), first, boundary - first)
+
+    def _flush(self) -> None:
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _ChunkFiles(FileSink):
+    def __init__(self, name: str, placement: Placement, dtype: np.dtype, durable: bool) -> None:
+        super().__init__(name, placement, dtype, durable)
+        self._touched: set[str] = set()
+
+    def _write(self, start: int, values: Array) -> None:
+        path, offset, file_rows, suffix = self._placement
+        row_bytes = values[:1].nbytes
+        for span in split(slice(start, start + len(values)), file_rows):
+            number, within = divmod(span.start, file_rows)
+            self._touched.add(file := f"{path}{number}{suffix}")
+            descriptor = os.open(file, os.O_WRONLY | os.O_CREAT, 0o666)
+            try:
+                os.ftruncate(descriptor, file_rows * row_bytes)
+                write_at(descriptor, offset + within * row_bytes, values[shifted(span, -start)])
+                if self._durable and span.stop % file_rows == 0:
+                    start_flush(descriptor, 0, file_rows * row_bytes)
+            finally:
+                os.close(descriptor)
+
+    def _flush(self) -> None:
+        for file in self._touched:
+            flush(file)
+
+    def close(self) -> None:
+        self._touched.clear()
+
+
+def file_sink(name: str, placement: Placement, dtype: np.dtype, durable: bool) -> FileSink:
+    return (_ChunkFiles if placement.file_rows else _OneFile)(name, placement, dtype, durable)
 
 
 class ArraySink:
