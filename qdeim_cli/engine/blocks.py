@@ -10,6 +10,7 @@ from .matrix import Array, Matrix
 from .resources import MIB
 
 _CACHE_BYTES = 4 * MIB  # fits the last-level cache, and is large enough that threads seldom wait for the GIL
+_SHARED_CACHE_BYTES = 2 * MIB
 _MIN_BLOCK_ROWS = 512  # fewer rows starve GEMM
 _MAX_BLOCK_ROWS = 32768
 _COLUMN_READ_ROWS = 8192
@@ -68,7 +69,7 @@ def checked(matrix: Matrix, ids: Sequence[int] | Array, values: Array) -> tuple[
 
 @dataclass(frozen=True)
 class Plan:
-    """Rows per visit, per read and per task. They never depend on threads or ranks, so neither does rounding."""
+    """Rows per visit, per read and per task. In one process they do not depend on threads, so nor does rounding."""
 
     block_rows: int
     read_rows: int
@@ -81,10 +82,11 @@ def chunk_row_fits(matrix: Matrix, memory: int) -> bool:
     return matrix.layout.chunk_rows == 1 or matrix.layout.chunk_rows * matrix.row_bytes <= memory // 8
 
 
-def plan_sweep(matrices: Sequence[Matrix], memory: int, extra_row_bytes: int = 0) -> Plan:
+def plan_sweep(matrices: Sequence[Matrix], memory: int, extra_row_bytes: int = 0, crowded: bool = False) -> Plan:
+    """`crowded`: single-threaded ranks compete for one cache and not for a GIL, so smaller blocks are faster."""
     read_bytes = sum(matrix.row_bytes for matrix in matrices)
     row_bytes = max(read_bytes, extra_row_bytes) + 16
-    block = min(max(_CACHE_BYTES // row_bytes, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
+    block = min(max((_SHARED_CACHE_BYTES if crowded else _CACHE_BYTES) // row_bytes, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
     block = max(1, min(block, memory // (5 * _COPIES_PER_VISIT * row_bytes)))
     read = block
     if any(matrix.layout.by_column for matrix in matrices):

@@ -133,7 +133,8 @@ class Engine:
 
         `extra_row_bytes` is the width of what a visit computes, if that is wider than its blocks.
         """
-        plan = plan_sweep(matrices, self.memory, extra_row_bytes)
+        crowded = self.team.ranks_on_node > 1 and self.threads == 1
+        plan = plan_sweep(matrices, self.memory, extra_row_bytes, crowded)
         slab = self.slab(matrices[0])
         join = skipping_none(merge)
         met_mask = threading.Event()

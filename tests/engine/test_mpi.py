@@ -107,6 +107,20 @@ def test_ranks_agree_with_one_process(qdeim, files, ranks):
     assert not list(Path().glob(".*"))
 
 
+def test_ranks_agree_where_their_blocks_are_smaller(qdeim, rng):
+    """With ample memory the cache sets the size of a block, and ranks on one node share the cache."""
+    np.save("X.npy", with_spectrum(rng, (90_001, 24), 0.7 ** np.arange(24)))
+    methods = [method for method in METHODS if method != "exhaustive"]
+    commands = ["pod X.npy -r 12 -o {0}U.npy", "pod X.npy -r 12 -m randomized -o {0}R.npy"]
+    lines = [f"{line} --threads 1 --json" for line in (*commands, *(f"select {{0}}U.npy -m {m}" for m in methods))]
+    finished = launch(2, sys.executable, "-c", RUN_ALL, *(line.format("many_") for line in lines))
+    assert finished.returncode == 0, finished.stderr
+    for line, report in zip(lines, finished.stdout.splitlines(), strict=True):
+        assert_alike(json.loads(report), json.loads(qdeim(*line.format("one_").split()).out), line)
+    for name in "UR":
+        np.testing.assert_allclose(np.load(f"many_{name}.npy"), np.load(f"one_{name}.npy"), atol=1e-12)
+
+
 def assert_fails_once(finished, before, cause, code=1):
     assert finished.returncode == code
     assert (finished.stdout, len(finished.stderr.splitlines())) == ("", 1), finished.stderr
