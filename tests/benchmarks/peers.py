@@ -40,7 +40,8 @@ import os, sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 from concurrent.futures import ThreadPoolExecutor
-mapped, file, threads = np.load(sys.argv[1], mmap_mode="r"), os.open(sys.argv[1], os.O_RDONLY), os.cpu_count()
+mapped, file = np.load(sys.argv[1], mmap_mode="r"), os.open(sys.argv[1], os.O_RDONLY)
+threads = int(sys.argv[3]) if sys.argv[3:] else os.cpu_count()
 square = np.ones((mapped.shape[1],) * 2)
 def sweep(first):
     block, product = np.zeros((2, 2000, len(square)))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from . import inputs
-from .timing import BIN, Table, qdeim, require_agreement, side_by_side
+from . import inputs, peers
+from .timing import BIN, Table, python, qdeim, require_agreement, side_by_side
 
 
 def memory(folder, repeats):
@@ -36,13 +36,22 @@ def growth(folder, repeats):
 
 
 def ranks(folder, repeats):
-    path = folder.large_random_basis(10**7, 100)
-    table = Table("Single-threaded MPI ranks, 10^7 x 100 (goal: 1.6)", "job", "1 rank, s", "2 ranks, s", "ratio")
-    for name, arguments in (large_jobs(folder) | {"pod -r 20, nothing written": ["pod", "-r", 20]}).items():
-        commands = [
-            [BIN / "mpiexec", "-n", count, *qdeim(*arguments, path, "--mpi", "--threads", 1)] for count in (1, 2)
-        ]
-        one, two = side_by_side(commands, [path], repeats)
-        key = "indices" if name == "select" else "singular_values"
+    path, jobs = folder.large_random_basis(10**7, 100), large_jobs(folder)
+    title = "Single-threaded MPI ranks, 10^7 x 100 (goal: 1.6)"
+    table = Table(title, "job", "1 rank, s", "2 ranks, s", "ratio", "lowest", "highest")
+
+    def report(name, one, two):
+        turns = np.divide(one.each, two.each)
+        table.row(name, one.seconds, two.seconds, one.seconds / two.seconds, turns.min(), turns.max())
+
+    for name, arguments, key, remove in (
+        ("select", jobs["select"], "indices", None),
+        ("pod -r 20", jobs["pod -r 20"], "singular_values", folder.path / "out.npy"),
+        ("pod -r 20, over an old output", jobs["pod -r 20"], "singular_values", None),
+    ):
+        command = qdeim(*arguments, path, "--mpi", "--threads", 1)
+        one, two = side_by_side([[BIN / "mpiexec", "-n", count, *command] for count in (1, 2)], [path], repeats, remove)
         require_agreement(np.allclose(one.report[key], two.report[key], rtol=1e-12, atol=0), name)
-        table.row(name, one.seconds, two.seconds, one.seconds / two.seconds)
+        report(name, one, two)
+    floors = [python(peers.FLOOR, path, "gemm", threads) for threads in (1, 2)]
+    report("floor: read + GEMM, on threads", *side_by_side(floors, [path], repeats))

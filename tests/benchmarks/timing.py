@@ -26,6 +26,7 @@ class Timing:
     seconds: float
     mebibytes: float
     output: str
+    each: tuple = ()  # the seconds of every run
 
     @property
     def report(self):
@@ -56,21 +57,29 @@ def run_once(command):
     return Timing(seconds, peak / (1 << 20 if sys.platform == "darwin" else 1 << 10), output)
 
 
-def side_by_side(commands, inputs, repeats):
-    """The commands in turn, `repeats` times; for each, its median time and its highest peak."""
+def side_by_side(commands, inputs, repeats, remove=None):
+    """The commands in turn, `repeats` times; for each, its median time and its highest peak.
+
+    `remove` is an output to delete before each run, which otherwise pays for deleting the last run's.
+    """
     os.sync()
     rounds = []
     for _ in range(repeats):
         timings = []
         for command in commands:
+            if remove:
+                remove.unlink(missing_ok=True)
+                os.sync()
             for path in inputs:
                 warm(path)
             timings.append(run_once(command))
         rounds.append(timings)
-    return [
-        Timing(median(t.seconds for t in runs), max(t.mebibytes for t in runs), runs[-1].output)
-        for runs in zip(*rounds, strict=True)
-    ]
+    return [summary(runs) for runs in zip(*rounds, strict=True)]
+
+
+def summary(runs):
+    each = tuple(run.seconds for run in runs)
+    return Timing(median(each), max(run.mebibytes for run in runs), runs[-1].output, each)
 
 
 class Table:
