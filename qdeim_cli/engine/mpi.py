@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import QdeimError, Stopped, describe_failure
-from .matrix import Array
+from .matrix import Array, length
 from .resources import usable_cores
-from .team import T, Team, skipping_none
+from .team import T, Team, move_rows, skipping_none
 
 _PATIENCE_AFTER_SIGNAL = 5.0
 
@@ -72,13 +72,12 @@ class Ranks(Team):
         self._wait_for_all()
         return self._world.allreduce(value, op=skipping_none(merge))
 
-    def share_rows(self, count: int, *tables: Array) -> int:
-        counts = np.array(self.combine((count,), operator.add))
-        start = counts[: self.rank].sum()
+    def share_rows(self, own: slice, *tables: Array) -> int:
+        counts = np.array(self.combine((length(own),), operator.add))
         for table in tables:
-            table[start : start + count] = table[:count]
-            words = table.view(np.int64).reshape(len(table), -1)
-            self._world.Allgatherv(self._in_place, (words, counts * words.shape[1]))
+            move_rows(table, own, counts[: self.rank].sum())
+            words = table.reshape(-1).view(np.int64)
+            self._world.Allgatherv(self._in_place, (words, counts * (table[:1].nbytes // 8)))
         return int(counts.sum())
 
     def poll(self) -> None:

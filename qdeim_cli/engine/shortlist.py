@@ -5,11 +5,12 @@ import threading
 import numpy as np
 
 from .blocks import Block
-from .matrix import Array
+from .matrix import Array, split
 from .rows import Rows
 from .sweep import concatenate
 from .team import Team
 
+_MOVED_ROWS = 1024  # at once, to keep the temporary small
 _ID_BITS = 40
 _LAST_ID = (1 << _ID_BITS) - 1
 
@@ -89,8 +90,10 @@ class Shortlist:
         slots = self._slots_of_best(team, self.size)
         outside = slots[slots >= len(slots)]
         holes = np.flatnonzero(np.bincount(slots, minlength=len(slots))[: len(slots)] == 0)
-        self._keys[holes], self._values[holes] = self._keys[outside], self._values[outside]
-        count = team.share_rows(len(slots), self._keys, self._values)
+        self._keys[holes] = self._keys[outside]
+        for part in split(slice(0, len(holes)), _MOVED_ROWS):
+            self._values[holes[part]] = self._values[outside[part]]
+        count = team.share_rows(slice(0, len(slots)), self._keys, self._values)
         ids = np.concatenate([_ids(self._keys[:count]), *(rows.ids for rows in extras)])
         if extras:
             np.concatenate([rows.values for rows in extras], out=self._values[count : len(ids)])
@@ -103,13 +106,15 @@ class Picker:
     def __init__(self, ids: Array, width: int, dtype: np.dtype) -> None:
         self._ids = ids
         self._values = np.empty((len(ids), width), dtype)
-        self._seen = np.zeros(len(ids), bool)
+
+    def _places(self, rows: slice) -> slice:
+        return slice(*np.searchsorted(self._ids, [rows.start, rows.stop]))
 
     def offer(self, block: Block) -> None:
-        here = slice(*np.searchsorted(self._ids, [block.rows.start, block.rows.stop]))
+        here = self._places(block.rows)
         self._values[here] = block.values[self._ids[here] - block.start]
-        self._seen[here] = True
 
-    def collect(self, team: Team) -> Rows:
-        seen = self._seen if team.size > 1 else slice(None)
-        return Rows(*team.combine((self._ids[seen], self._values[seen]), concatenate))
+    def collect(self, team: Team, slab: slice) -> Rows:
+        """All the rows, once each rank has swept its slab."""
+        team.share_rows(self._places(slab), self._values)
+        return Rows(self._ids, self._values)

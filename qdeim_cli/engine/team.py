@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from .matrix import Array
+from .matrix import Array, length
 
 T = TypeVar("T")
 
@@ -30,9 +30,11 @@ class Team:
     def barrier(self) -> None:
         self.from_leader(lambda: None)
 
-    def share_rows(self, count: int, *tables: Array) -> int:
-        """Each rank has `count` rows at the top of its tables. Give all ranks all rows, in place; return how many."""
-        return count
+    def share_rows(self, own: slice, *tables: Array) -> int:
+        """Put every rank's `own` rows at the top of the tables, in rank order and in place; return how many."""
+        for table in tables:
+            move_rows(table, own, 0)
+        return length(own)
 
     def poll(self) -> None:
         """Raise if another member has failed. Never waits."""
@@ -40,6 +42,12 @@ class Team:
     def fail(self, error: BaseException) -> BaseException:
         """Tell the others of a failure here, and return the failure that all of them report."""
         return error
+
+
+def move_rows(table: Array, rows: slice, to: int) -> None:
+    """Through a flat view, where NumPy needs no temporary for ranges that overlap."""
+    flat, width = table.reshape(-1), table[:1].size
+    flat[to * width : (to + length(rows)) * width] = flat[rows.start * width : rows.stop * width]
 
 
 def skipping_none(merge: Callable[[T, T], T]) -> Callable[[T | None, T | None], T | None]:

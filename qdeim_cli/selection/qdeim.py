@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.matrix import Array
+from ..engine.matrix import Array, split
 from ..engine.rows import Rows
 from ..linalg import adjoint, column_squares, row_squares, squared, triangle
 from .gappy import oversampled
@@ -13,6 +13,7 @@ from .greedy import Greedy, Judge, Pool, Screen, lowered, single, squared_compon
 from .problem import Outcome, Problem, orthogonal_part
 
 _GROUP = 16  # suffix sums are small triangular GEMMs of this order, which beat both cumsum and one large GEMM
+_PRODUCT_COLUMNS = 4096
 _REFRESH_DROP = 16  # downdated norms are recomputed before their error can near the tie tolerance
 _SINGLE_ERROR = 2e-6  # of a residual, relative to the longest row; a rare excess costs a sweep, not the result
 
@@ -20,6 +21,13 @@ _SINGLE_ERROR = 2e-6  # of a residual, relative to the longest row; a rare exces
 def _rotation(rows: Array) -> Array:
     """A unitary Q that makes `rows @ Q` lower triangular."""
     return np.linalg.qr(adjoint(rows), mode="complete")[0]
+
+
+def _shrunk(factor: Array, residuals: Array) -> Array:
+    """`factor @ residuals`, written over them: fresh memory of this size costs more than the product."""
+    for columns in split(slice(0, residuals.shape[1]), _PRODUCT_COLUMNS):
+        residuals[: len(factor), columns] = factor @ residuals[:, columns]
+    return residuals[: len(factor)]
 
 
 class Pivoted(Greedy):
@@ -45,7 +53,7 @@ class Pivoted(Greedy):
             rotation = _rotation(directions)[:, len(directions) :]
             complement = complement @ rotation
             if len(directions):
-                residuals = rotation.T.astype(residuals.dtype) @ residuals
+                residuals = _shrunk(rotation.T.astype(residuals.dtype), residuals)
             else:
                 residuals, error = pool.components(complement.T), 0
 

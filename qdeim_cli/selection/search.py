@@ -65,7 +65,7 @@ class Search:
             self._offer(block, scores)
 
         geometry = measure(self.engine, self.matrix, watch)
-        sample = picker.collect(self.engine.team).nonzero()
+        sample = picker.collect(self.engine.team, self.engine.slab(self.matrix)).nonzero()
         self.sample = sample[~self._excluded.contains(sample.ids)] if self._excluded else sample
         # Enough usable rows to go on with, whatever later sweeps collect.
         self._reserve = self._list.best(self.engine.team, self._points)

@@ -38,6 +38,17 @@ setattr(os, name, faulty)
 from qdeim_cli.cli.main import run
 run()
 """
+# The ranks hold uneven parts of one table, in places that overlap those where the parts belong.
+SHARE_ROWS = """
+import numpy as np
+from qdeim_cli.engine.mpi import Ranks
+team, whole = Ranks(), np.arange(27000).reshape(-1, 3) * (1 + 2j)
+own, part = [(slice(5, 1005), whole[:1000]), (slice(7, 7), whole[:0]), (slice(0, 8000), whole[1000:])][team.rank]
+table, keys = np.zeros((9010, 3), complex), np.zeros(9010, np.int64)
+table[own], keys[own] = part, part[:, 0].real
+assert team.share_rows(own, keys, table) == 9000
+assert np.array_equal(table[:9000], whole) and np.array_equal(keys[:9000], whole[:, 0].real)
+"""
 COMMANDS = [
     "pod X.npy -r 8 --save-mean {0}mean.npy -o {0}a.npy",
     "pod X.zarr -r 8 --weights w.npy -o {0}b.zarr",
@@ -119,6 +130,11 @@ def test_ranks_agree_where_their_blocks_are_smaller(qdeim, rng):
         assert_alike(json.loads(report), json.loads(qdeim(*line.format("one_").split()).out), line)
     for name in "UR":
         np.testing.assert_allclose(np.load(f"many_{name}.npy"), np.load(f"one_{name}.npy"), atol=1e-12)
+
+
+def test_rows_are_shared_in_place():
+    finished = launch(3, sys.executable, "-c", SHARE_ROWS)
+    assert finished.returncode == 0, finished.stderr
 
 
 def assert_fails_once(finished, before, cause, code=1):
