@@ -60,6 +60,8 @@ def _stop(number: int, frame: FrameType | None) -> None:
 def run() -> None:
     # Sweeps bring their own threads; a pool that OpenBLAS starts on import would only spin.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # Sweeps gain little from huge pages, and a virtual machine can take a second to supply a working set's.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # A site's setting would override ours. Reading needs no lock, and writing goes to a private draft.
     os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
     try:
