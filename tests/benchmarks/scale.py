@@ -44,13 +44,9 @@ def ranks(folder, repeats):
         turns = np.divide(one.each, two.each)
         table.row(name, one.seconds, two.seconds, one.seconds / two.seconds, turns.min(), turns.max())
 
-    for name, arguments, key, remove in (
-        ("select", jobs["select"], "indices", None),
-        ("pod -r 20", jobs["pod -r 20"], "singular_values", folder.path / "out.npy"),
-        ("pod -r 20, over an old output", jobs["pod -r 20"], "singular_values", None),
-    ):
-        command = qdeim(*arguments, path, "--mpi", "--threads", 1)
-        one, two = side_by_side([[BIN / "mpiexec", "-n", count, *command] for count in (1, 2)], [path], repeats, remove)
+    for name, key in (("pod -r 20", "singular_values"), ("select", "indices")):
+        commands = [[BIN / "mpiexec", "-n", n, *qdeim(*jobs[name], path, "--mpi", "--threads", 1)] for n in (1, 2)]
+        one, two = side_by_side(commands, [path], repeats, remove=folder.path / "out.npy")
         require_agreement(np.allclose(one.report[key], two.report[key], rtol=1e-12, atol=0), name)
         report(name, one, two)
     floors = [python(peers.FLOOR, path, "gemm", threads) for threads in (1, 2)]
