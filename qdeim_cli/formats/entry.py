@@ -45,6 +45,7 @@ class Entry:
     snapshot_axes: tuple[int, ...] | None = None  # the default, where the format knows it
     identity: Hashable = None  # coordinates with the same one are equal, and need not be read to tell
     title: str = ""  # the variable's name, where `name` is only that of a step or of the whole table
+    plain_chunks: bool = False  # the chunks are stored as they are, so any part of one reads as from a plain file
 
     def __post_init__(self) -> None:
         named = len(self.dimensions) == len(self.shape) > 1 and self.dimensions[-1] in _COMPLEX_DIMENSIONS
