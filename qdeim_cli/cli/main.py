@@ -7,61 +7,40 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from types import FrameType
-from typing import Annotated
+from typing import TYPE_CHECKING
 
 from ..errors import Stopped, UsageError
-from ..version import __version__
 from . import console
+
+if TYPE_CHECKING:
+    from .running import Command
 
 COMMANDS = ("pod", "select", "project", "bound", "compare", "info", "reduce", "cur")
 _SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated", signal.SIGHUP: "hung up"}
-_HELP = """POD bases, interpolation points and error bounds, from snapshot files of any size.
-
-\b
-Example:
-  qdeim pod snapshots.h5:f --rank 30 -o basis.npy
-  qdeim select basis.npy -o points.txt --interpolation M.npy
-  qdeim project basis.npy points.txt held_out.zarr -o approx.npy
-"""
 
 
 def main(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit code."""
-    import typer
+    with console.only_first_rank("--mpi" in arguments):
+        if not arguments or arguments[0] not in COMMANDS:
+            return _run_typer(() if "--version" in arguments else COMMANDS, arguments)
+        from .parsing import parse_plain
 
-    def show_version(wanted: bool) -> None:
-        if wanted:
-            from ..search.kernel import chosen_path
+        command = _load(arguments[0])
+        given = parse_plain(command.parameters, arguments[1:])
+        if given is None:
+            return _run_typer(arguments[:1], arguments)
+        return command.run(given, arguments)
 
-            print(f"qdeim {__version__}\nkernel: {chosen_path()}")
-            raise typer.Exit
 
-    flag = typer.Option("--version", help="Print the version.", callback=show_version, is_eager=True)
+def _load(name: str) -> "Command":
+    return import_module(f".{name}", __package__).COMMAND
 
-    def group(version: Annotated[bool, flag] = False) -> None:
-        pass
 
-    app = typer.Typer(
-        callback=group,
-        help=_HELP,
-        no_args_is_help=True,
-        rich_markup_mode=None,
-        pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    )
-    for name in [name for name in arguments[:1] if name in COMMANDS] or COMMANDS * ("--version" not in arguments):
-        from .parsing import typer_function
-        from .sections import sectioned
+def _run_typer(names: Sequence[str], arguments: Sequence[str]) -> int:
+    from .typer_app import run_typer
 
-        command = import_module(f".{name}", __package__).COMMAND
-        kind = sectioned(command.function.job.parameters, command.main_flags)
-        app.command(name, cls=kind, help=command.help)(typer_function(command, arguments, Annotated[bool, flag]))
-    try:
-        with console.only_first_rank("--mpi" in arguments):
-            app(list(arguments), prog_name="qdeim")
-    except SystemExit as ending:
-        return int(ending.code or 0)
-    return 0
+    return run_typer({name: _load(name) for name in names}, arguments)
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
@@ -71,7 +50,7 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 
 def run() -> None:
-    gc.set_threshold(50_000)  # imports make many objects and no garbage; collecting them took a tenth of start-up
+    gc.set_threshold(200_000)  # imports make many objects and no garbage; collecting them took a tenth of start-up
     # Sweeps bring their own threads; a pool that OpenBLAS starts on import would only spin.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     # Sweeps gain little from huge pages, and a virtual machine can take a second to supply a working set's.

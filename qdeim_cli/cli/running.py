@@ -13,6 +13,7 @@ from typing import Annotated, Any
 from ..engine.sweep import no_progress
 from ..engine.team import Team
 from ..errors import ConstantNotMet, QdeimError, Stopped, describe_failure
+from ..jobs.job import Parameter, fields_of
 from ..jobs.session import Host
 from ..option import Option
 from ..version import __version__
@@ -49,6 +50,16 @@ class Command:
     product: Callable[[Any, Options], Lines] = lambda result, options: ()
     prepare: Callable[[Options, Terminal], None] = lambda options, terminal: None  # may check and change the options
     product_is_output: bool = False  # so a missed limit withholds it
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [*self.function.job.parameters, *fields_of(Terminal)]
+
+    def run(self, given: Options, arguments: Sequence[str]) -> int:
+        """Run with a value for each of the `parameters`, and return the exit code."""
+        own = {field.name: given[field.name] for field in fields(Terminal)}
+        options = {name: value for name, value in given.items() if name not in own and value not in (None, [])}
+        return execute(self, options, Terminal(**own), arguments)
 
 
 def execute(command: Command, options: Options, terminal: Terminal, arguments: Sequence[str]) -> int:

@@ -105,7 +105,7 @@ def test_start_up_imports_nothing_heavy(files):
     )
     imported = {line.split("|")[-1].strip() for line in finished.stderr.splitlines()}
     assert "numpy" in imported
-    assert not imported & {"scipy", "h5py", "zarr", "rich", "matplotlib", "mpi4py", "pydantic"}
+    assert not imported & {"scipy", "h5py", "zarr", "rich", "matplotlib", "mpi4py", "pydantic", "typer"}
 
 
 def test_stdout_carries_the_indices_alone(qdeim, files):
