@@ -21,6 +21,7 @@ _KEPT_OPEN = 48
 # Loading a small file whole may draw on the interpreter's allowance.
 _LOADING_ALLOWANCE = 48 * MIB
 _KEPT_IN_MEMORY = 4 * MIB
+_INDEX_BYTES = 16 * MIB
 
 
 class Files:
@@ -40,6 +41,7 @@ class Files:
         self._most_handles = _KEPT_OPEN if descriptors < 0 else min(_KEPT_OPEN, descriptors // 4)
         self._lock = threading.Lock()
         self._bytes_in_memory = 0
+        self._index_bytes = 0
         self._warned: set[str] = set()
 
     def warn_once(self, name: str, doubt: str) -> None:
@@ -85,6 +87,13 @@ class Files:
         """For formats that can only be loaded whole."""
         if size > _LOADING_ALLOWANCE:
             self.engine.require(size, f"{name} cannot be streamed ({remedy}), and loading it")
+
+    def claim_index_room(self, size: int) -> bool:
+        """Count an index of chunks against the memory that all such indexes may take. Return False if it is too big."""
+        if self._index_bytes + size > _INDEX_BYTES:
+            return False
+        self._index_bytes += size
+        return True
 
     def keep(self, values: Array) -> Callable[[Box], Array]:
         """A reader for an array that was loaded whole. All but the first few megabytes move to scratch space."""

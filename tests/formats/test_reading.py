@@ -20,6 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from qdeim_cli.formats.hdf5.chunks import ChunkedArray
 from qdeim_cli import QdeimError
 from qdeim_cli.engine.matrix import split
 from qdeim_cli.engine.staging import stage
@@ -335,13 +336,13 @@ def test_thousands_of_files_need_few_descriptors(rng, count, suffix):
 def test_a_chunk_per_snapshot_is_decoded_once(qdeim, rng, monkeypatch):
     values = rng.standard_normal((12, 100, 100))
     write_hdf5("run.h5", {"u": values}, chunks=(1, 100, 100), compression="gzip")
-    decoded, read_box = Counter(), h5py.Dataset.__getitem__
+    decoded, read_box = Counter(), ChunkedArray.__call__
 
     def counting(self, box, **options):
         decoded.update(range(box[0].start, box[0].stop))
         return read_box(self, box, **options)
 
-    monkeypatch.setattr(h5py.Dataset, "__getitem__", counting)
+    monkeypatch.setattr(ChunkedArray, "__call__", counting)
     report = qdeim.json("pod", "run.h5", "--snapshot-axis", 0, "--memory", "256K", "-o", "U.npy")
     assert decoded == Counter(range(12))
     assert report["passes"] < 5

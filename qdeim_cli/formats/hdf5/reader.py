@@ -14,7 +14,7 @@ from ..attributes import with_native_fill
 from ..cf import labels_from
 from ..entry import Container, Entry, Reader, is_numeric, text_of
 from .links import Missing, followed, open_for_reading
-from .storage import dataset_reader, element_of, fill_of, plain_offset, plain_reader
+from .storage import dataset_reader, element_of, fill_of, has_plain_chunks, plain_offset, plain_reader
 from .virtual import virtual_chunks
 
 _NETCDF_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
@@ -93,6 +93,7 @@ class Hdf5(Container):
             dimensions,
             chunks and chunks + inner,
             unlimited=unlimited,
+            plain_chunks=has_plain_chunks(item),
         )
 
     def attributes(self) -> dict[str, Any]:

@@ -19,6 +19,8 @@ from ...errors import QdeimError
 from ..address import Address
 from ..entry import Reader, reading, require_length, text_of
 from ..files import Files
+from .chunk_index import grid_of
+from .chunks import chunk_reader
 from .links import Missing, followed, open_for_reading, stored_name
 from .virtual import virtual_reader
 
@@ -80,6 +82,8 @@ def _stored_reader(files: Files, address: Address, dataset: Any, dtype: np.dtype
                 _require_chunks(label, stored, box)
             return np.asarray((stored.astype(dtype) if converts else stored)[box])
 
+    if not converts and has_numpy_chunks(dataset):
+        return chunk_reader(files, address, dataset, read)
     offset = None if converts else plain_offset(dataset)
     return read if offset is None else plain_reader(files, address, offset, dataset.shape, dtype)
 
@@ -89,7 +93,21 @@ def plain_offset(dataset: Any) -> int | None:
     offset: int | None = dataset.id.get_offset() if isinstance(dataset, h5py.Dataset) else None
     if offset is None or dataset.external or not dataset.id.get_storage_size():
         return None
-    return offset if dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype) else None
+    return offset if _has_numpy_type(dataset) else None
+
+
+def has_numpy_chunks(dataset: Any) -> bool:
+    """Tell whether the dataset has chunks that, once their filters are undone, are just as NumPy has them."""
+    return bool(dataset.chunks) and not dataset.dtype.subdtype and _has_numpy_type(dataset)
+
+
+def has_plain_chunks(dataset: Any) -> bool:
+    """Tell whether the dataset has chunks that need no decoding."""
+    return has_numpy_chunks(dataset) and not dataset.id.get_create_plist().get_nfilters()
+
+
+def _has_numpy_type(dataset: Any) -> bool:
+    return bool(dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype))
 
 
 def plain_reader(files: Files, address: Address, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Reader:
@@ -126,7 +144,7 @@ def _check_written(files: Files, label: str, dataset: Any, may_fill: bool) -> bo
         raise QdeimError(f"{label}: the dataset was declared, but no data were ever written to it")
     if not dataset.chunks:
         return False
-    count = math.prod(-(-extent // chunk) for extent, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    count = math.prod(grid_of(dataset))
     if (absent := count - dataset.id.get_num_chunks()) > 0 and may_fill:
         doubt = f"{absent:,} of {count:,} chunks were never written"
         if fill_of(dataset) is None or dataset.id.get_create_plist().get_fill_time() == h5py.h5d.FILL_TIME_NEVER:
