@@ -46,6 +46,16 @@ def writing(name: str) -> Iterator[None]:
         raise QdeimError(f"{name}: cannot write: {cause}. Any older output is unchanged") from error
 
 
+@contextmanager
+def _refusing_overflow(name: str) -> Iterator[None]:
+    """Rounding to single precision would silently turn a huge value into an infinite one."""
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except FloatingPointError:
+        raise QdeimError(f"{name}: a value is too large for single precision; use --dtype double") from None
+
+
 class FileSink(ABC):
     """A `durable` one starts rows on their way to the disk as they come, so that `finish` has little to wait for."""
 
@@ -53,7 +63,7 @@ class FileSink(ABC):
         self._name, self._placement, self._dtype, self._durable = name, placement, dtype, durable
 
     def write(self, start: int, values: Array) -> None:
-        with writing(self._name):
+        with writing(self._name), _refusing_overflow(self._name):
             self._write(start, np.asarray(values, self._dtype))
 
     def finish(self) -> None:
@@ -194,7 +204,8 @@ class ArraySink:
         self.values = np.empty(shape, dtype)
 
     def write(self, start: int, values: Array) -> None:
-        self.values[start : start + len(values)] = values.reshape(len(values), *self.values.shape[1:])
+        with _refusing_overflow("the result"):
+            self.values[start : start + len(values)] = values.reshape(len(values), *self.values.shape[1:])
 
 
 class Sinks:
