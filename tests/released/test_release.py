@@ -1,6 +1,7 @@
 """Programs written against a release still give its results, and the files that it wrote still open whole."""
 
 import contextlib
+import itertools
 import json
 import re
 import shutil
@@ -10,16 +11,16 @@ import sys
 from pathlib import Path
 from subprocess import PIPE
 
-import h5py
 import numpy as np
 import pytest
-import scipy.io
-import zarr
 
-from .record import HERE, PICTURES, programs, run_all
+from .contents import arrays_in, columns_in, is_table, metadata_in
+from .record import HERE, PICTURES, programs, run_all, run_command
 
 RECORDED = json.loads((HERE / "results.json").read_text())
 STORED = sorted(path.name for path in (HERE / "stored").iterdir())
+MATRIX_FILES = [name for name in STORED if not name.endswith(".nc") and not is_table(HERE / "stored" / name)]
+OUTPUT_FLAGS = {"-o", "--table", "--interpolation", "--coefficients"}
 MEASUREMENTS = {"seconds", "passes", "version"}  # these keys must stay, but their values describe the run
 
 pytestmark = pytest.mark.xdist_group("release")
@@ -31,46 +32,56 @@ def rerun(tmp_path_factory):
         return Path.cwd(), run_all()
 
 
-def assert_holds(new, old):
-    """All that was there is there still. New keys are no break."""
+def assert_holds(new, old, where="result"):
+    """Check that all that was there is there still. New keys are no break."""
     if isinstance(old, dict):
         for key, value in old.items():
+            assert key in new, f"{where} has lost {key!r}"
             if key in MEASUREMENTS:
-                assert type(new[key]) is type(value)
+                assert type(new[key]) is type(value), f"{where}[{key!r}]"
+            elif key == "qdeim_variables":  # JSON in an attribute, which may gain keys too
+                assert_holds(json.loads(new[key]), json.loads(value), f"{where}[{key!r}]")
             else:
-                assert_holds(new[key], value)
+                assert_holds(new[key], value, f"{where}[{key!r}]")
     elif isinstance(old, list):
-        assert len(new) == len(old)
-        for pair in zip(new, old, strict=True):
-            assert_holds(*pair)
+        assert len(new) == len(old), where
+        for place, item in enumerate(old):
+            assert_holds(new[place], item, f"{where}[{place}]")
     elif isinstance(old, float):
-        assert new == pytest.approx(old, rel=1e-9, abs=1e-12)
+        assert new == pytest.approx(old, rel=1e-9, abs=1e-12, nan_ok=True), where
     else:
-        assert (type(new), new) == (type(old), old)
+        assert (type(new), new) == (type(old), old), where
 
 
-def arrays_in(path):
-    """By name, as each format's own library reads them."""
-    match path.suffix:
-        case ".npy":
-            return {"": np.load(path)}
-        case ".npz":
-            return dict(np.load(path))
-        case ".mat":
-            return {name: array for name, array in scipy.io.loadmat(path).items() if not name.startswith("__")}
-        case ".zarr":
-            root = zarr.open(path, mode="r")
-            return {"": root[...]} if isinstance(root, zarr.Array) else {name: a[...] for name, a in root.arrays()}
-        case ".h5" | ".hdf5" | ".nc":
-            with h5py.File(path) as file:
-                names = []
-                file.visit(names.append)
-                return {name: file[name][()] for name in names if isinstance(file[name], h5py.Dataset)}
-    separator = {".csv": ",", ".tsv": "\t"}.get(path.suffix)
-    if path.name in ("methods.csv", "sensors.csv"):
-        table = np.genfromtxt(path, None, delimiter=separator, names=True)
-        return {name: table[name] for name in table.dtype.names if name not in {"method", "variable", *MEASUREMENTS}}
-    return {"": np.loadtxt(path, complex if "j" in path.read_text() else float, delimiter=separator)}
+def assert_same_file(new, old):
+    """Check that a file still has the old one's arrays, types, dimensions and attributes. It may have more."""
+    if is_table(old):
+        new_columns, old_columns = columns_in(new), columns_in(old)
+        assert [heading for heading in new_columns if heading in old_columns] == list(old_columns)
+        assert_holds(new_columns, old_columns, old.name)
+        return
+    assert_holds(metadata_in(new), metadata_in(old), old.name)
+    arrays = arrays_in(new)
+    for name, array in arrays_in(old).items():
+        if array.dtype.kind in "fc":
+            np.testing.assert_allclose(arrays[name], array, rtol=1e-9, atol=1e-12, strict=True, err_msg=name)
+        else:
+            np.testing.assert_array_equal(arrays[name], array, strict=True, err_msg=name)
+
+
+def split_files(command):
+    """Return the stored files that a command reads, and those that it writes."""
+    read, written = [], []
+    for before, word in itertools.pairwise(command.split()):
+        if word in STORED and before in OUTPUT_FLAGS:
+            written.append(word)
+        elif word in STORED:
+            read.append(word)
+    return read, written
+
+
+def reads_a_model(command):
+    return any(name.endswith(".nc") for name in split_files(command)[0])
 
 
 @pytest.mark.parametrize("program", [*programs("commands.txt"), *programs("calls.txt")])
@@ -84,30 +95,33 @@ def test_a_program_gives_its_result(rerun, program):
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_file_is_written_as_it_was(rerun, name):
-    new = arrays_in(rerun[0] / name)
-    for key, old in arrays_in(HERE / "stored" / name).items():
-        np.testing.assert_allclose(new[key], old, rtol=1e-9, atol=1e-12, strict=True)
+    assert_same_file(rerun[0] / name, HERE / "stored" / name)
 
 
-@pytest.mark.parametrize("name", [name for name in STORED if name not in ("model.nc", "maps.nc")])
+@pytest.mark.parametrize("name", MATRIX_FILES)
 def test_a_stored_file_opens_whole(qdeim, name):
     """Projected onto the identity, an array comes back as it was read."""
     for key, stored in arrays_in(HERE / "stored" / name).items():
-        np.save("identity.npy", np.eye(len(stored)))
+        matrix = stored.reshape(-1, stored.shape[-1] if stored.ndim > 1 else 1)
+        np.save("identity.npy", np.eye(len(matrix)))
         qdeim("reduce", "identity.npy", "--input", f"B={HERE / 'stored' / name}:{key}".rstrip(":"), "-o", "back.npz")
-        np.testing.assert_array_equal(np.load("back.npz")["B"], np.nan_to_num(stored).reshape(len(stored), -1))
+        np.testing.assert_array_equal(np.load("back.npz")["B"], np.nan_to_num(matrix))
 
 
-def test_a_stored_model_and_its_table_give_the_stored_maps(qdeim):
-    """That takes the model's basis, mean, weights, mask and grid. The maps then open as snapshots."""
-    for path in ("stored/model.nc", "stored/sensors.csv", "inputs/sea.nc"):
-        shutil.copy(HERE / path, ".")
-    for program in programs("commands.txt"):
-        if program.split()[1:2] == ["model.nc"]:
-            arguments = program.replace("--table sensors.csv", "").removesuffix("--json").split()
-            assert_holds(qdeim.json(*arguments), RECORDED[program]["stdout"])
+@pytest.mark.parametrize("command", list(filter(reads_a_model, programs("commands.txt"))))
+def test_a_stored_model_gives_its_results(qdeim, command):
+    """The models and tables here are those that the release wrote, and not today's."""
+    read, written = split_files(command)
+    shutil.copytree(HERE / "inputs", ".", dirs_exist_ok=True)
+    for name in read:
+        shutil.copy(HERE / "stored" / name, ".")
+    assert_holds(run_command(command), RECORDED[command])
+    for name in written:
+        assert_same_file(Path(name), HERE / "stored" / name)
+
+
+def test_stored_maps_open_as_snapshots(qdeim):
     maps = arrays_in(HERE / "stored/maps.nc")["sst"]
-    np.testing.assert_allclose(arrays_in(Path("maps.nc"))["sst"], maps, rtol=1e-9)
     report = qdeim.json("pod", f"{HERE / 'stored/maps.nc'}:sst", "-r", 4)
     sigma = np.linalg.svdvals(np.nan_to_num(maps).reshape(len(maps), -1))
     np.testing.assert_allclose(report["singular_values"][:4], sigma[:4], rtol=1e-9)
