@@ -16,6 +16,7 @@ from .views import scaled
 
 _EXACTLY_ORTHONORMAL = 1e-11
 _NEARLY_ORTHONORMAL = 1e-5  # a basis stored in single precision deserves no warning
+_SMALLEST_COLUMN = 1e-100  # the squares of a shorter one may have vanished
 _SAFE_SQUARES = (2.0**-30, 2.0**50)  # of the columns, so that the rows' fit single precision
 
 
@@ -27,15 +28,27 @@ class Geometry:
     scale: float = 1.0
 
     @cached_property
+    def _inverse(self) -> Array:
+        assert self.factor is not None
+        return np.linalg.inv(self.factor)
+
+    @cached_property
     def singular_range(self) -> tuple[float, float]:
         if self.factor is None:
             return 1.0, 1.0
         # An SVD would lose the smallest below eps times the largest; inverting a triangle does not.
-        return 1 / spectral_norm(np.linalg.inv(self.factor)), spectral_norm(self.factor)
+        return 1 / spectral_norm(self._inverse), spectral_norm(self.factor)
+
+    @cached_property
+    def orthonormal(self) -> bool:
+        if self.factor is None or _distance_from_identity(self.factor) <= _NEARLY_ORTHONORMAL:
+            return True
+        return all(abs(value - 1) <= _NEARLY_ORTHONORMAL for value in self.singular_range)
 
     @property
-    def orthonormal(self) -> bool:
-        return all(abs(value - 1) <= _NEARLY_ORTHONORMAL for value in self.singular_range)
+    def weakest(self) -> float:
+        """The smallest singular value, to five digits."""
+        return 1.0 if self.orthonormal else self.singular_range[0]
 
     def doubt(self, weighted: bool) -> str | None:
         """What to tell the user of a basis that is not orthonormal."""
@@ -53,11 +66,20 @@ class Geometry:
 
     def whiten(self, rows: Array) -> Array:
         """The same rows of the orthonormal basis U R^-1."""
-        return rows if self.factor is None else np.asarray(rows @ np.linalg.inv(self.factor))
+        if self.factor is None or not len(rows):
+            return rows
+        return np.asarray(rows @ self._inverse)
 
     def stretch(self, coefficients: Array) -> Array:
         """R times the coefficients: the coordinates of U times them in the orthonormal basis."""
         return coefficients if self.factor is None else np.asarray(self.factor @ coefficients)
+
+
+def _distance_from_identity(square: Array) -> float:
+    """Return the Frobenius norm of the difference, which bounds how far any singular value is from 1."""
+    difference = square.copy()
+    difference[np.diag_indices_from(difference)] -= 1
+    return float(np.linalg.norm(difference))
 
 
 def unit_scale(engine: Engine, matrix: Matrix) -> float:
@@ -70,41 +92,63 @@ def unit_scale(engine: Engine, matrix: Matrix) -> float:
 
 
 def measure(engine: Engine, basis: Matrix, watch: Callable[[Block], None] | None = None) -> Geometry:
-    """One sweep for an orthonormal basis, a few more for any other. `watch` sees each block.
+    """Measure a basis: one sweep for an orthonormal one, a few more for any other. `watch` sees each block.
 
-    U*U is applied to a fixed noise vector, which costs no more than reading.
+    U*U is applied to a fixed noise vector, which costs no more than reading. A basis stored in single precision will
+    fail that test, so its whole U*U is summed at once.
     """
     modes = basis.shape[1]
     engine.require(12 * modes * basis.row_bytes, f"{basis.name}: work on {modes} modes")
     noise = uniform_hash(np.arange(modes))
     probe = (noise - (noise < 0.5)).astype(basis.dtype)  # no entry is near zero
+    is_rounded = basis.precision > _EXACTLY_ORTHONORMAL
 
     def visit(block: Block) -> Array:
         if watch:
             watch(block)
-        return np.asarray((block.values @ probe).conj() @ block.values)
+        if is_rounded:
+            return adjoint(block.values) @ block.values
+        return np.asarray(((block.values @ probe).conj() @ block.values).conj())
 
-    product = engine.sweep("Surveying", [basis], visit)
+    total = engine.sweep("Surveying", [basis], visit, result_bytes=modes * basis.row_bytes if is_rounded else 0)
+    product = total @ probe if is_rounded else total
     if np.linalg.norm(product - probe) <= _EXACTLY_ORTHONORMAL:
         return Geometry()
-    scale = 1.0 if _SAFE_SQUARES[0] < np.abs(product).max() < _SAFE_SQUARES[1] else unit_scale(engine, basis)
-    return Geometry(_triangular_factor(engine, scaled(basis, scale)) / scale, scale)
+    if _SAFE_SQUARES[0] < np.abs(product).max() < _SAFE_SQUARES[1]:
+        return Geometry(_triangular_factor(engine, basis, total if is_rounded else _gram(engine, basis)))
+    scale = unit_scale(engine, basis)
+    tamed = scaled(basis, scale)
+    return Geometry(_triangular_factor(engine, tamed, _gram(engine, tamed)) / scale, scale)
 
 
-def _triangular_factor(engine: Engine, basis: Matrix) -> Array:
-    """Iterated Cholesky QR: each round factors the Gram matrix of the basis as the last round left it."""
+def _gram(engine: Engine, basis: Matrix, inverse: Array | None = None) -> Array:
+    """Sum the Gram matrix of the basis, or of the basis times `inverse`."""
+
+    def visit(block: Block) -> Array:
+        values = block.values if inverse is None else block.values @ inverse
+        return adjoint(values) @ values
+
+    return engine.sweep("Factoring the basis", [basis], visit, result_bytes=basis.shape[1] * basis.row_bytes)
+
+
+def _triangular_factor(engine: Engine, basis: Matrix, gram: Array) -> Array:
+    """Factor a basis with this Gram matrix. Cholesky alone serves where the columns are nearly orthogonal."""
+    norms = np.sqrt(gram.diagonal().real)
+    if norms.min() > _SMALLEST_COLUMN and _distance_from_identity(gram / norms / norms[:, None]) < 0.9:
+        with engine.dense_work(len(gram)):
+            return np.linalg.cholesky(gram, upper=True)
+    return _iterated_factor(engine, basis, gram)
+
+
+def _iterated_factor(engine: Engine, basis: Matrix, gram: Array) -> Array:
+    """Iterate Cholesky QR: each round factors the Gram matrix of the basis as the last round left it."""
     rows, modes = basis.shape
     factor = np.eye(modes, dtype=basis.dtype)
     for attempt in range(5):
-        inverse = np.linalg.inv(factor) if attempt else None
-
-        def visit(block: Block, inverse: Array | None = inverse) -> Array:
-            values = block.values if inverse is None else block.values @ inverse
-            return adjoint(values) @ values
-
-        gram = engine.sweep("Factoring the basis", [basis], visit, result_bytes=factor.nbytes)
+        if attempt:
+            gram = _gram(engine, basis, np.linalg.inv(factor))
         step, norms, _ = gram_factor(gram)
-        if not attempt and norms.min() < 1e-100:  # a column so small that its squares may have vanished
+        if not attempt and norms.min() < _SMALLEST_COLUMN:
             peaks = engine.sweep("Scaling", [basis], lambda block: np.abs(block.values).max(axis=0), np.maximum)
             factor *= np.maximum(peaks, 1e-300)
             continue

@@ -10,6 +10,7 @@ from .matrix import Array
 EPS = float(np.finfo(np.float64).eps)
 TIE = 1e-12
 _BLOCK_NUMBERS = 1 << 15
+_LANCZOS_ORDER, _LANCZOS_STEPS = 192, 150  # from this order on, its steps cost less than an SVD
 
 
 def adjoint(values: Array) -> Array:
@@ -46,7 +47,38 @@ def blockwise(function: Callable[[Array], Array], values: Array, width: int) -> 
 
 
 def spectral_norm(values: Array) -> float:
-    return float(np.linalg.norm(values, 2)) if np.isfinite(values).all() else float("inf")
+    """Return the largest singular value, or infinity if any entry is not finite."""
+    if not np.isfinite(values).all():
+        return float("inf")
+    if min(values.shape) >= _LANCZOS_ORDER:
+        norm = _lanczos_norm(values)
+        if norm is not None:
+            return norm
+    return float(np.linalg.norm(values, 2))
+
+
+def _lanczos_norm(values: Array) -> float | None:
+    """Find the largest singular value by Lanczos's method on A*A. Return None if it does not reach rounding level."""
+    order = values.shape[1]
+    vectors = np.empty((min(order // 2, _LANCZOS_STEPS), order), np.result_type(values, float))
+    tridiagonal = np.zeros((len(vectors) + 1, len(vectors) + 1))
+    start = uniform_hash(np.arange(order), seed=1) - 0.5
+    vector = start / np.linalg.norm(start)
+    for step in range(len(vectors)):
+        vectors[step] = vector
+        vector = ((values @ vector).conj() @ values).conj()
+        tridiagonal[step, step] = np.vdot(vectors[step], vector).real
+        if not 1e-100 < tridiagonal[step, step] < 1e100:
+            return None
+        for _ in range(2):
+            vector -= (vectors[: step + 1] @ vector.conj()).conj() @ vectors[: step + 1]
+        size = np.linalg.norm(vector)
+        eigenvalues, rotation = np.linalg.eigh(tridiagonal[: step + 1, : step + 1])
+        if size * abs(rotation[-1, -1]) <= 1e-13 * eigenvalues[-1]:
+            return math.sqrt(eigenvalues[-1])
+        tridiagonal[step + 1, step] = size
+        vector /= size
+    return None
 
 
 def triangle(values: Array) -> Array:

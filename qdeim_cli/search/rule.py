@@ -1,11 +1,14 @@
 """What a greedy rule says about itself: what a row gains at the next step, and how its state advances."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Self
 
 from ..engine.matrix import Array
+
+Reduction = Callable[[Array], Array]  # from the remainders of some rows to their next, shorter ones
 
 
 @dataclass(frozen=True)
@@ -45,3 +48,16 @@ class Rule(ABC):
 
     def after_all(self, rows: Array) -> Self:
         return reduce(lambda state, row: state.after(row), rows, self)
+
+
+class ReducingRule(Rule):
+    """A rule that sees a row a only through its remainder, `reducer @ a`, which loses an entry with each pick.
+
+    A summed gain is the remainder's squared norm, and must never grow. Any other is its first entry's square.
+    """
+
+    reducer: Array
+
+    @abstractmethod
+    def reduction(self, chosen: Array) -> Reduction:
+        """Return what b picks, with these b x w remainders, do to the remainders of all rows."""

@@ -5,6 +5,7 @@ rows, settles those up to the first that another row wins, and collects a better
 """
 
 import math
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -15,7 +16,8 @@ from ..engine.rows import Rows, among
 from ..errors import QdeimError
 from . import programs
 from .contenders import Contenders, contenders, winners
-from .rule import Gain, Rule
+from .rounds import picks_from
+from .rule import Gain, ReducingRule, Rule
 from .screens import ids_of
 from .steps import Steps
 from .survey import Judge, Score, Survey
@@ -28,12 +30,16 @@ _SHORTEST_PROPOSAL = 24
 class Search:
     def __init__(self, survey: Survey) -> None:
         self._survey = survey
-        self._is_small = survey.holds_all and survey.sample.values.nbytes <= _SMALL_BYTES
-        self._pool: Pool | None = Pool(survey.sample) if self._is_small else None
+        self._pool: Pool | None = None
+
+    @cached_property
+    def _is_small(self) -> bool:
+        return self._survey.holds_all and self._survey.sample.values.nbytes <= _SMALL_BYTES
 
     def working_set(self) -> Pool:
         """At first, the longest rows and the sample."""
-        self._pool = self._pool or self._longest_rows(sure=False)
+        if self._pool is None:
+            self._pool = Pool(self._survey.sample) if self._is_small else self._longest_rows(sure=False)
         return self._pool
 
     def _longest_rows(self, sure: bool) -> Pool:
@@ -49,28 +55,53 @@ class Search:
         return PackedPool(survey.screen, rows, survey.fetch, survey.matrix.dtype.kind == "c")
 
     def extend(self, chosen: Rows, rule: Rule, count: int) -> Rows:
-        """`chosen`, followed by the next `count` picks of a rule that already knows of it."""
+        """Return `chosen`, followed by the next `count` picks of a rule that already knows of it."""
         survey = self._survey
-        wanted, progress = len(chosen) + count, [0]
-        is_sum = (gain := rule.gain()).summed and not gain.base
-        longest = max(math.isqrt(survey.engine.memory // 256), survey.matrix.shape[1])  # its gains are a square
-        while len(chosen) < wanted:
-            limit = wanted - len(chosen)
-            # Where proposals fail early, long ones are wasted work. Sums cost alike for any length.
-            # Two rounds count, since the first step that no sweep has prepared for tends to fail.
-            reach = limit if is_sum else max(_SHORTEST_PROPOSAL, 2 * max(progress[-2:]))
-            settled, steps = self.propose(rule, chosen.ids, limit if self._is_small else min(limit, reach, longest))
+        if count and isinstance(rule, ReducingRule) and survey.suits_remainders:
+            picks = survey.fetch(picks_from(survey.remainders(), rule, chosen.ids, count))
+        else:
+            picks = self._screened_picks(chosen, rule, count)
+        if len(picks) < count:
+            raise too_few_rows(survey.matrix, len(chosen) + count, len(chosen) + len(picks))
+        return chosen + picks if len(chosen) else picks
+
+    def _screened_picks(self, chosen: Rows, rule: Rule, count: int) -> Rows:
+        """Return up to `count` picks, from rounds on the packed copy."""
+        picks, progress = chosen[:0], [0]
+        while len(picks) < count:
+            taken = np.concatenate([chosen.ids, picks.ids])
+            settled, steps = self.propose(rule, taken, self._proposal_length(rule, count - len(picks), progress))
             if not (len(settled) or self._is_small):  # the working set is used up
                 self._pool = self._longest_rows(sure=True)
-                settled, steps = self.propose(rule, chosen.ids, 1)
+                settled, steps = self.propose(rule, taken, 1)
             if not len(settled):
-                raise too_few_rows(survey.matrix, wanted, len(chosen))
+                break
             if not self._is_small:
-                settled = self._settle(steps, rule.floor, settled, chosen.ids)
+                settled = self._settle(steps, rule.floor, settled, taken)
             progress.append(len(settled))
-            chosen += settled
-            rule = rule.after_all(settled.values) if len(chosen) < wanted else rule
-        return chosen
+            picks += settled
+            if len(picks) < count:
+                rule = rule.after_all(settled.values)
+        return picks
+
+    def _proposal_length(self, rule: Rule, missing: int, progress: list[int]) -> int:
+        """Choose how many steps to propose. `progress` is how many each round has settled."""
+        if self._is_small:
+            return missing
+        survey = self._survey
+        longest = max(math.isqrt(survey.engine.memory // 256), survey.matrix.shape[1])  # its gains are a square
+        if isinstance(rule, ReducingRule) and rule.gain().summed:  # sums cost alike for any length
+            return min(missing, longest)
+        # Where proposals fail early, long ones are wasted work.
+        # Two rounds count, since the first step that no sweep has prepared for tends to fail.
+        return min(missing, longest, max(_SHORTEST_PROPOSAL, 2 * max(progress[-2:])))
+
+    def sketch(self, rule: ReducingRule, taken: Array, count: int) -> Rows:
+        """Return up to `count` good picks, without a sweep. They need not be the rule's own."""
+        survey = self._survey
+        if not survey.suits_remainders:
+            return self.propose(rule, taken, count)[0]
+        return survey.fetch(picks_from(survey.promising_remainders(), rule, taken, count))
 
     def propose(self, rule: Rule, taken: Array, count: int) -> tuple[Rows, Steps]:
         """Up to `count` picks from the working set, and the gains at their steps."""

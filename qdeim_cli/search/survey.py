@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..engine.views import scaled
 from .contenders import Contenders, merge_contenders
 from .kernel import chosen_path
 from .packed_copy import PackedCopy
+from .remainders import Remainders, suits_remainders
 from .screen_compiled import CompiledScreen
 from .screen_numpy import NumpyScreen
 from .screens import Program, Screen, ids_of, squares_of
@@ -23,6 +25,7 @@ from .shortlist import Picker, Shortlist, ranking_keys
 
 Score = Callable[[Array, Array], Array]  # of row numbers and their values: one per row, or steps x rows
 Judge = Callable[[Array, Array], Contenders | None]  # of ascending rivals and their scores at each step
+Copy = Literal["none", "packed", "exact"]
 
 RIVAL = 1 - 1e-9  # the score from which a row may win or tie
 _WHOLE_ROWS, _WHOLE_BYTES = 65536, 64 << 20  # a basis up to this size is held whole
@@ -38,38 +41,49 @@ def chosen_screen() -> Screen:
 
 
 class Survey:
-    """A basis read once: its geometry, an even `sample` of its usable rows, and a packed copy.
+    """A basis read once: its geometry, an even `sample` of its usable rows, and the `copy` that was asked for.
 
     `matrix` is the basis times `geometry.scale`, and has `own_geometry`. All rows that come from here are scaled alike.
     """
 
-    def __init__(self, engine: Engine, basis: Matrix, excluded: RowMask | None, points: int, keep_copy: bool) -> None:
+    def __init__(self, engine: Engine, basis: Matrix, excluded: RowMask | None, points: int, copy: Copy) -> None:
         self.engine, self._excluded, self.screen = engine, excluded, chosen_screen()
         self.matrix = stage(engine, basis)
+        self.suits_remainders = suits_remainders(engine, self.matrix)
         rows, row_bytes = basis.shape[0], basis.row_bytes
         affordable = engine.memory // (6 * (row_bytes + 32))
         whole, size = (
             min(max(min(most_rows, most_bytes // row_bytes, affordable), 4 * points), rows)
             for most_rows, most_bytes in ((_WHOLE_ROWS, _WHOLE_BYTES), (_WORKING_ROWS, _WORKING_BYTES))
         )
-        engine.require(5 * whole * row_bytes, f"{basis.name}: selecting {points} rows")
+        if not self.suits_remainders and copy == "exact":  # a decoded copy has taken its room
+            copy = "packed"
+        if copy != "exact":
+            engine.require(5 * whole * row_bytes, f"{basis.name}: selecting {points} rows")
         self.holds_all = whole == rows  # then the sample is every usable row
         self._sample_ids = spread(rows, rows if self.holds_all else size // _SAMPLE_SHARE)
         self.list_size = size - size // _SAMPLE_SHARE
-        self.geometry = self.own_geometry = self._read(keep_copy)
+        self.geometry = self.own_geometry = self._read(copy)
         if self.geometry.scale != 1:
             self.matrix = scaled(self.matrix, self.geometry.scale)
-            self.own_geometry = self._read(keep_copy)
+            self.own_geometry = self._read(copy)
 
-    def _read(self, keep_copy: bool) -> Geometry:
+    def _read(self, copy: Copy) -> Geometry:
+        """Measure the basis while making the copy. The exact copy holds every row, so it comes without a sample."""
         engine, matrix = self.engine, self.matrix
-        picker = Picker(self._sample_ids, matrix.shape[1], matrix.dtype)
-        self._copy = PackedCopy(engine, self.screen, matrix, self._excluded, keep_copy)
+        self._copy = PackedCopy(engine, self.screen, matrix, self._excluded, keep=copy == "packed")
+        self._remainders: Remainders | None = None  # lets go of an earlier one first
+        if copy == "exact":
+            self._remainders = Remainders(engine, matrix, self._excluded)
+        picker = Picker(self._sample_ids[: 0 if copy == "exact" else None], matrix.shape[1], matrix.dtype)
         peaks = [0.0]
 
         def watch(block: Block) -> None:
             picker.offer(block)
-            peaks.append(float(squares_of(self._copy.add(block)).max()))
+            if self._remainders:
+                peaks.append(self._remainders.add(block))
+            else:
+                peaks.append(float(squares_of(self._copy.add(block)).max()))
             if len(peaks) > 1000:
                 peaks[:500] = [max(peaks[:500])]
 
@@ -78,6 +92,17 @@ class Survey:
         sample = picker.collect(engine.team, engine.slab(matrix)).nonzero()
         self.sample = sample[~self._excluded.contains(sample.ids)] if self._excluded else sample
         return geometry
+
+    def remainders(self) -> Remainders:
+        """Hand over the exact copy, which a search uses up. If the first read left none, another makes it."""
+        copy, self._remainders = self._remainders, None
+        if copy is None:
+            copy = Remainders(self.engine, self.matrix, self._excluded)
+            self.engine.sweep("Copying", [self.matrix], copy.add, max)
+        return copy
+
+    def promising_remainders(self) -> Remainders:
+        return self.remainders()
 
     @cached_property
     def packed_sample(self) -> Array:

@@ -15,7 +15,7 @@ from .rule import Gain, Rule
 from .screens import Program, Screen, ids_of, squares_of
 from .steps import Steps, damping
 
-_REFRESH_DROP = 16  # downdated sums are recomputed before their error can near the tie tolerance
+REFRESH_DROP = 16  # downdated sums are recomputed before their error can near the tie tolerance
 
 
 class Pool:
@@ -85,14 +85,14 @@ def walk(rule: Rule, pool: Pool, taken: Array | None = None) -> Iterator[Pick]:
         if sums is not None and fresh is not None and gain.spent is not None:
             sums -= pool.components(Steps(Gain(gain.spent[None])))
             sums[spent] = 0
-        if sums is None or fresh is None or gain.spent is None or sums.max() * _REFRESH_DROP <= fresh:
+        if sums is None or fresh is None or gain.spent is None or sums.max() * REFRESH_DROP <= fresh:
             sums = pool.components(Steps(gain))
             sums[spent] = 0
             fresh = sums.max()
         gains = gain.of(sums if gain.slopes is None else (sums + gain.base) / pool.damping(gain.slopes), pool.squares)
         gains[spent] = -1
         if not pool.noise:
-            place = _winner(gains, rule.floor)
+            place = winner(gains, rule.floor)
             row = pool.rows(np.array([place])).values[0]
         elif (allowance := allowance + 64 - len(leaders := _leaders(pool, gain, gains, sums, fresh))) < len(leaders):
             pool.is_crowded = True
@@ -101,15 +101,15 @@ def walk(rule: Rule, pool: Pool, taken: Array | None = None) -> Iterator[Pick]:
             return
         else:
             rows = pool.rows(leaders).values
-            best = _winner(Steps(gain).of(rows)[0], rule.floor) if len(rows) > 1 else 0
+            best = winner(Steps(gain).of(rows)[0], rule.floor) if len(rows) > 1 else 0
             place, row = leaders[best], rows[best].copy()
         spent = np.append(spent, place)
         yield Pick(int(pool.ids[place]), row, gain)
         rule = rule.after(row)
 
 
-def _winner(gains: Array, floor: float) -> int:
-    """The first place that ties with the best."""
+def winner(gains: Array, floor: float) -> int:
+    """Return the first place that ties with the best."""
     best = gains.max()
     return int(np.argmax(gains >= best * (1 - TIE) if best > floor else gains > -1))
 

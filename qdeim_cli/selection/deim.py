@@ -11,7 +11,7 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.rows import Rows
-from ..search.rule import Gain, Rule
+from ..search.rule import Gain, ReducingRule, Reduction
 from .gnat import gnat
 from .problem import Outcome, Problem
 
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True)
-class Elimination(Rule):
+class Elimination(ReducingRule):
     """`reducer @ row` holds a row's residuals in the modes that remain."""
 
     reducer: Array
@@ -30,6 +30,20 @@ class Elimination(Rule):
 
     def after(self, row: Array) -> Self:
         return type(self)(eliminate(self.reducer, self.reducer @ row, 0))
+
+    def reduction(self, chosen: Array) -> Reduction:
+        """Subtract from each later mode its interpolant by the next b, which leaves their Schur complement."""
+        count = len(chosen)
+        try:
+            fit = np.linalg.solve(chosen[:, :count], chosen[:, count:])
+        except np.linalg.LinAlgError:  # the selection is singular, and will be refused for that
+            fit = np.zeros_like(chosen[:, count:])
+
+        def reduced(values: Array) -> Array:
+            change = values[:, :count] @ fit
+            return np.subtract(values[:, count:], change, out=change)
+
+        return reduced
 
 
 def eliminate(reducer: Array, remainder: Array, pivot: int) -> Array:
@@ -55,6 +69,7 @@ def deim_rows(problem: Problem) -> Rows:
 
 
 def deim(problem: Problem) -> Outcome:
+    problem.only_reduces = problem.points == problem.modes
     if problem.points > problem.modes:
         rows = gnat(problem, problem.kept)
         # Kept rows use up the first modes' shares even if those modes vanish there. Then DEIM must span first.

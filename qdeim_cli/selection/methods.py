@@ -38,7 +38,9 @@ def choose(engine: Engine, basis: Matrix, method: str, constraints: Constraints,
     outcome: Outcome = getattr(import_module(f".{module}", __package__), module)(problem)
     if problem.network:
         return outcome
-    if method != "random" and not outcome.interpolant.constant < SINGULAR / 100:
+    with engine.dense_work(problem.modes):
+        constant = outcome.interpolant.constant
+    if method != "random" and not constant < SINGULAR / 100:
         limited = " on the rows that --exclude and --keep leave; free more rows, or lower --rank"
         raise QdeimError(
             f"{basis.name}: the basis is rank-deficient"

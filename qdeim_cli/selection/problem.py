@@ -16,9 +16,11 @@ from ..engine.views import weighted
 from ..errors import QdeimError, UsageError, require_choice, require_positive
 from ..option import Option
 from ..search.network import Network
+from ..search.remainders import suits_remainders
 from ..search.rule import Rule
 from ..search.search import Search, too_few_rows
-from ..search.survey import Survey
+from ..search.survey import Copy, Survey
+from . import square
 
 _DEPENDENT = 1e-10
 
@@ -77,15 +79,21 @@ class Problem:
     def __init__(self, engine: Engine, basis: Matrix, constraints: Constraints, settings: Settings) -> None:
         self.engine, self.settings, self.weights = engine, settings, constraints.weights
         self.basis, self.keep, self.excluded = weighted(basis, self.weights), constraints.keep, constraints.excluded
-        name, (rows, modes) = basis.name, basis.shape
-        self.modes, self.points = modes, constraints.points or modes
+        self.modes = basis.shape[1]
+        self.points = constraints.points or self.modes
         self.is_greedy = True  # a method that will not call `search` spares the survey its packed copy
+        self.only_reduces = False  # one that runs a `ReducingRule` alone may get the exact copy in its place
         self.network = network = constraints.network
         self.count = constraints.points if network and network.budget < np.inf else self.points
-        for row in self.keep[self.excluded.contains(self.keep)][:1] if self.excluded else []:
-            raise QdeimError(f"row {row} (counted from 0) is in both --keep and --exclude")
-        if network:
-            return
+        if self.excluded:
+            conflicts = self.keep[self.excluded.contains(self.keep)]
+            if conflicts.size:
+                raise QdeimError(f"row {conflicts[0]} (counted from 0) is in both --keep and --exclude")
+        if not network:
+            self._check_count()
+
+    def _check_count(self) -> None:
+        name, (rows, modes) = self.basis.name, self.basis.shape
         if self.points < modes:
             raise QdeimError(
                 f"{name}: --points {self.points} is below the {modes} modes; lower --rank to match, or use -m minerror"
@@ -100,7 +108,10 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
-        return Survey(self.engine, self.basis, self.excluded, self.points, keep_copy=self.is_greedy)
+        copy: Copy = "packed" if self.is_greedy else "none"
+        if self.only_reduces and suits_remainders(self.engine, self.basis):
+            copy = "exact"
+        return Survey(self.engine, self.basis, self.excluded, self.points, copy)
 
     @cached_property
     def search(self) -> Search:
@@ -114,7 +125,8 @@ class Problem:
     def unit_modes(self) -> Array:
         """The diagonal matrix that gives each mode unit norm."""
         modes = np.eye(self.modes, dtype=self.basis.dtype)
-        return np.asarray(modes / column_norms(self.survey.own_geometry.stretch(modes)))
+        factor = self.survey.own_geometry.factor
+        return modes if factor is None else np.asarray(modes / column_norms(factor))
 
     @cached_property
     def _checked_keep(self) -> tuple[Rows, list[int]]:
@@ -159,9 +171,12 @@ class Problem:
     def outcome(self, rows: Rows) -> Outcome:
         """For rows that came from the survey."""
         geometry = self.survey.geometry
-        return Outcome(
-            interpolant_at(self.engine, Rows(rows.ids, rows.values / geometry.scale), geometry, self.weights)
-        )
+        if geometry.scale != 1:
+            rows = Rows(rows.ids, rows.values / geometry.scale)
+        interpolant = interpolant_at(self.engine, rows, geometry, self.weights)
+        if interpolant.interpolates and self.modes >= square.FEWEST_MODES:
+            interpolant = square.SquareInterpolant(**vars(interpolant))
+        return Outcome(interpolant)
 
 
 def orthogonal_part(row: Array, span: Array) -> Array:

@@ -9,34 +9,56 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.linalg import reflected
+from ..engine.linalg import adjoint, reflected
 from ..engine.matrix import Array
 from ..engine.rows import Rows
-from ..search.rule import Gain, Rule
+from ..search.rule import Gain, ReducingRule, Reduction, Rule
 from .gappy import oversampled
 from .problem import Outcome, Problem
 
 
 @dataclass(frozen=True)
-class Pivoting(Rule):
-    """The orthonormal rows of `complement` measure what the chosen rows do not span."""
+class Pivoting(ReducingRule):
+    """The orthonormal rows of `reducer` measure what the chosen rows do not span."""
 
-    complement: Array
+    reducer: Array
     floor: float = Rule.floor
     spent: Array | None = None
 
     def gain(self) -> Gain:
         """The squared distance from the span: the column norm that pivoting compares."""
-        return Gain(self.complement, summed=True, spent=self.spent)
+        return Gain(self.reducer, summed=True, spent=self.spent)
 
     def after(self, row: Array) -> Self:
         """A Householder reflection turns the row onto the first direction, which then leaves."""
-        turned = reflected(self.complement, row)
+        turned = reflected(self.reducer, row)
         return type(self)(turned[1:], self.floor, spent=turned[0].copy())
+
+    def after_all(self, rows: Array) -> Self:
+        if not len(rows):
+            return self
+        reduction = self.reduction(rows @ self.reducer.T)
+        return type(self)(np.ascontiguousarray(reduction(self.reducer.T).T), self.floor)
+
+    def reduction(self, chosen: Array) -> Reduction:
+        """Gather the b reflections into I - V T V*, as LAPACK's blocked QR does, so that they are two products."""
+        count = len(chosen)
+        packed, scales = np.linalg.qr(chosen.T, mode="raw")
+        mirrors = np.triu(packed, 1)  # V, transposed
+        np.fill_diagonal(mirrors, 1)
+        overlaps = np.triu(mirrors.conj() @ mirrors.T, 1)
+        triangle = np.linalg.solve(np.eye(count) + scales[:, None] * overlaps, np.diag(scales))
+        left, right = adjoint(mirrors), triangle.conj() @ mirrors[:, count:]
+
+        def reduced(values: Array) -> Array:
+            change = values @ left @ right
+            return np.subtract(values[:, count:], change, out=change)
+
+        return reduced
 
 
 def pivoting(problem: Problem) -> Pivoting:
-    floor = Rule.floor * problem.survey.own_geometry.singular_range[0] ** 2
+    floor = Rule.floor * problem.survey.own_geometry.weakest**2
     return Pivoting(np.eye(problem.modes, dtype=problem.basis.dtype), floor)
 
 
@@ -45,4 +67,5 @@ def pivot_rows(problem: Problem) -> Rows:
 
 
 def qdeim(problem: Problem) -> Outcome:
+    problem.only_reduces = problem.points == problem.modes
     return problem.outcome(oversampled(problem, pivot_rows(problem)))

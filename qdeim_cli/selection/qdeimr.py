@@ -52,7 +52,7 @@ class _Sampler:
         window, visited, stalled, rounds = self.window, 0, 0, 0
         patience = max(_PATIENCE, modes) if draws.whole_blocks else _PATIENCE
         while len(accepted) < modes:
-            fresh = draws.draw(window - len(accepted), self._rule(accepted).complement.T)
+            fresh = draws.draw(window - len(accepted), self._rule(accepted).reducer.T)
             if fresh is None or window > self.widest:
                 return None, visited
             visited += len(fresh)

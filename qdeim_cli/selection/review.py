@@ -25,13 +25,24 @@ def doubt_about(problem: Problem, method: str, chosen: Interpolant) -> str | Non
                 f"the {points - modes} extra points lowered the constant only from {before:.4g} to {reached:.4g}, "
                 "as happens with localised modes; try --method minnorm"
             )
-    # No rows can have a constant below this, so a smaller one needs no second opinion.
-    lowest = math.sqrt(modes / points / problem.survey.peak) * problem.survey.own_geometry.singular_range[0]
-    if method in ("qdeim", "qdeimr", "maxvol") or reached < _FAR_WORSE * lowest:
+    if method in ("qdeim", "qdeimr", "maxvol"):
         return None
-    spanned = problem.kept[problem.independent_places]
-    rule = pivoting(problem).after_all(spanned.values)
-    witness = spanned + problem.search.propose(rule, problem.keep, modes - len(spanned))[0]
-    if len(witness) == modes and _FAR_WORSE * (better := inverse_norm(problem.whiten(witness.values))) < reached:
+    # No rows can have a constant below this, so a smaller one needs no second opinion.
+    lowest = math.sqrt(modes / points / problem.survey.peak) * problem.survey.own_geometry.weakest
+    if reached < _FAR_WORSE * lowest:
+        return None
+    better = _pivoting_constant(problem)
+    if _FAR_WORSE * better < reached:
         return f"{method} gave a constant of {reached:.4g} where {better:.4g} is possible; try --method minnorm"
     return None
+
+
+def _pivoting_constant(problem: Problem) -> float:
+    """Return the constant of Q-DEIM on promising rows alone."""
+    spanned = problem.kept[problem.independent_places]
+    rule = pivoting(problem).after_all(spanned.values)
+    witness = spanned + problem.search.sketch(rule, problem.keep, problem.modes - len(spanned))
+    if len(witness) < problem.modes:
+        return math.inf
+    with problem.engine.dense_work(problem.modes):
+        return problem.outcome(witness).interpolant.constant

@@ -1,0 +1,129 @@
+"""The search's rounds on the exact copy: settle a run of picks, then bring all rows up to date by matrix products."""
+
+import math
+
+import numpy as np
+
+from ..engine.linalg import TIE, squared
+from ..engine.matrix import Array
+from .remainders import Remainders
+from .rule import ReducingRule
+from .shortlist import ranking_keys
+from .walk import REFRESH_DROP, winner
+
+_LONGEST_RUN = 128
+_PANEL_COLUMNS = 64
+_FEWEST_WORKING_ROWS = 128
+_UPDATE_COST = 4  # of a remainder in a round, over that of a working row in a step
+
+
+def picks_from(copy: Remainders, rule: ReducingRule, taken: Array, count: int) -> Array:
+    """Return the rule's next `count` rows, or fewer if none are left. `copy` holds the plain rows, and is used up."""
+    _apply_reducer(copy, rule.reducer, taken)
+    is_distance = rule.gain().summed
+    working_rows = 2 * _FEWEST_WORKING_ROWS
+    picks = np.empty(0, np.int64)
+    with copy.engine.progress("Pivoting", count) as advance:
+        while len(picks) < count:
+            limit = count - len(picks)
+            if is_distance:
+                run = _farthest_rows(copy, working_rows, min(limit, _LONGEST_RUN), rule.floor)
+                working_rows = _next_working_rows(copy, working_rows, len(run))
+            else:
+                run = _largest_leading_entries(copy, min(limit, _PANEL_COLUMNS), rule.floor)
+            picks = np.concatenate([picks, run])
+            advance(len(run))
+            if len(run) in (0, limit):
+                break
+            ascending = np.sort(run)
+            remainders = copy.take(ascending)[np.searchsorted(ascending, run)]
+            copy.reduce(rule.reduction(remainders), copy.width - len(run), run)
+    return picks
+
+
+def _apply_reducer(copy: Remainders, reducer: Array, taken: Array) -> None:
+    """Turn the plain rows into remainders. Without kept rows, that is at most a scaling of the modes."""
+    scales = reducer.diagonal()
+    if len(taken) or np.count_nonzero(reducer) > np.count_nonzero(scales):
+        copy.reduce(lambda values: values @ reducer.T, len(reducer), taken)
+    elif (scales != 1).any():
+        copy.reduce(lambda values: values * scales, len(reducer), taken)
+
+
+def _next_working_rows(copy: Remainders, working_rows: int, settled: int) -> int:
+    """Size the working set so that its steps cost about as much as the update that ends their round."""
+    balanced = _UPDATE_COST * copy.count / max(settled, 1)
+    affordable = copy.engine.memory // (12 * copy.width * copy.dtype.itemsize)
+    return max(1, min(affordable, max(_FEWEST_WORKING_ROWS, int(math.sqrt(working_rows * balanced)))))
+
+
+def _farthest_rows(copy: Remainders, working_rows: int, limit: int, floor: float) -> Array:
+    """Settle up to `limit` picks of the row farthest from the span, and at least one if any row is left.
+
+    Distances never grow. So a pick from the working set stands while it would win against the others' last distances.
+    """
+    ids, squares = copy.squares()
+    if squares.max(initial=0) <= floor:  # all tie, from now on
+        return ids[:limit]
+    places = _working_places(ids, squares, working_rows)
+    values, distances = copy.take(ids[places]), squares[places]
+    squares[places] = 0
+    best_outside = squares.max()
+    best_outside_before = np.maximum.accumulate(squares)[places]  # a lower row wins a tie
+    too_small = max(distances.max() / REFRESH_DROP, floor)
+
+    span = np.empty((limit, copy.width), copy.dtype)
+    run: list[int] = []
+    while len(run) < limit:
+        best = distances.max()
+        tied = best * (1 - TIE)
+        place = int((distances >= tied).argmax())
+        if best <= too_small or distances[place] < best_outside * (1 - TIE) or best_outside_before[place] >= tied:
+            break
+        span[len(run)] = _new_direction(values[place], span[: len(run)])
+        distances -= squared(values @ span[len(run)].conj())
+        distances[place] = -1
+        run.append(place)
+    return np.asarray(ids[places[run]])
+
+
+def _working_places(ids: Array, squares: Array, count: int) -> Array:
+    """Return the ascending places of about `count` of the longest rows, with those that decide the next step."""
+    if count >= len(ids):
+        return np.arange(len(ids))
+    is_working = np.zeros(len(ids), bool)
+    is_working[np.argpartition(ranking_keys(ids, squares), -count)[-count:]] = True
+    is_working[[int(squares.argmax()), winner(squares, 0)]] = True
+    return np.flatnonzero(is_working)
+
+
+def _new_direction(row: Array, span: Array) -> Array:
+    """Return the unit part of a row that is orthogonal to the orthonormal rows of `span`."""
+    before = np.vdot(row, row).real
+    for _ in range(2):
+        row = row - (span @ row.conj()).conj() @ span
+        after = np.vdot(row, row).real
+        if 2 * after > before:  # little cancelled, so once is enough
+            break
+    return np.asarray(row / math.sqrt(after))
+
+
+def _largest_leading_entries(copy: Remainders, limit: int, floor: float) -> Array:
+    """Settle up to `limit` steps of elimination. They depend on as many leading entries, so all rows take part."""
+    affordable = copy.engine.memory // (12 * max(copy.count, 1) * copy.dtype.itemsize)
+    ids, entries = copy.leading(max(1, min(limit, affordable)))
+    columns = np.ascontiguousarray(entries.T)  # each becomes the residual of its mode, scaled to 1 at its pick
+    steps = min(columns.shape)
+    upper = np.zeros((steps, len(columns)), copy.dtype)
+    run: list[int] = []
+    for step in range(steps):
+        residual = columns[step]
+        residual -= upper[:step, step] @ columns[:step]
+        gains = squared(residual)
+        gains[run] = -1
+        place = winner(gains, floor)
+        upper[step, step:] = columns[step:, place]
+        upper[step, step + 1 :] -= columns[:step, place] @ upper[:step, step + 1 :]
+        residual /= residual[place] or 1
+        run.append(place)
+    return np.asarray(ids[run])
