@@ -1,13 +1,16 @@
 """What sensors measured: a K x N matrix, or a table with a column for each sensor."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.matrix import Array
 from ..errors import QdeimError
+from ..formats.entry import Entry
 from ..formats.files import Files
 from .inputs import Opened, Source, open_sources
 from .layout import Coordinate, Layout
@@ -21,63 +24,107 @@ def read_readings(
 ) -> tuple[Array, Layout]:
     """K x N values in the order of `ids`, with NaN for what is missing; and a layout that has their times."""
     inputs = open_sources(files, source, "values")
-    axis, places = _headed(inputs[0], how, locations(layout, ids, one_based))
-    field = field_of(inputs, replace(how, gaps=None, snapshot_axis=how.snapshot_axis if axis is None else axis))
-    matrix, layout = field.matrix, field.layout
-    if places is None and matrix.shape[0] != len(ids):
+    columns = _find_sensor_columns(inputs[0], how, locations(layout, ids, one_based))
+    snapshot_axis = columns.snapshot_axis if columns else how.snapshot_axis
+    field = field_of(inputs, replace(how, gaps=None, snapshot_axis=snapshot_axis))
+    matrix = field.matrix
+    if columns is None and matrix.shape[0] != len(ids):
         hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == len(ids) else ""
         raise QdeimError(f"{matrix.name}: has {matrix.shape[0]} rows of values, but there are {len(ids)} indices{hint}")
     files.engine.require(6 * len(ids) * matrix.row_bytes, f"{matrix.name}: holding {len(ids)} rows")
-    values = matrix.take(np.arange(len(ids)) if places is None else places)
-    for row, column in np.argwhere(np.isinf(values))[:1]:
-        raise QdeimError(
-            f"{matrix.locate(row if places is None else places[row], column)} is infinite (counted from 0)"
-        )
-    if how.gaps:
-        absent = np.isnan(values)
-        kept = np.flatnonzero(~absent[~absent.all(axis=1)].any(axis=0))
-        if not len(kept):
-            raise QdeimError(f"{matrix.name}: every snapshot has a gap, so --gaps drop leaves none")
-        if len(kept) < values.shape[1]:
-            files.warn(f"{matrix.name}: left out {values.shape[1] - len(kept):,} snapshots, which have gaps")
-        return values[:, kept], replace(layout, series=partial(picked_series, layout.series, kept))
-    return values, layout
+    places = columns.places if columns else np.arange(len(ids))
+    values = matrix.take(places)
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise QdeimError(f"{matrix.locate(places[row], column)} is infinite (counted from 0)")
+    if not how.gaps:
+        return values, field.layout
+    kept = _complete_snapshots(files, matrix.name, values)
+    return values[:, kept], replace(field.layout, series=partial(picked_series, field.layout.series, kept))
 
 
-def _headed(opened: Opened, how: Reading, sensors: list[Location]) -> tuple[int | None, Array | None]:
-    """If one axis is labelled with the sensors: the other axis, and each sensor's place."""
-    opened.container.sites = how.sites
+def _complete_snapshots(files: Files, name: str, values: Array) -> Array:
+    """Find the snapshots that have a value from every sensor that is not dead throughout."""
+    absent = np.isnan(values)
+    alive = ~absent.all(axis=1)
+    kept = np.flatnonzero(~absent[alive].any(axis=0))
+    if not len(kept):
+        raise QdeimError(f"{name}: every snapshot has a gap, so --gaps drop leaves none")
+    if len(kept) < values.shape[1]:
+        files.warn(f"{name}: left out {values.shape[1] - len(kept):,} snapshots, which have gaps")
+    return kept
+
+
+class _SensorColumns(NamedTuple):
+    snapshot_axis: int
+    places: Array  # of each sensor, along the other axis
+
+
+def _find_sensor_columns(opened: Opened, how: Reading, sensors: list[Location]) -> _SensorColumns | None:
+    """Find the sensors among the labels of one axis. Return None if the input is not labelled with them."""
+    container = opened.container
+    container.sites = how.sites
     name, entry = opened.arrays(*how.names[:1])[0]
-    if len(entry.shape) != 2 or len(entry.dimensions) != 2 or len(how.names) > 1 or not entry.companions:
-        return None, None
-    keys = ["label", *(key for key in sensors[0] if key in entry.dimensions), "index"]
-    spellings = [[_spelled(sensor.get(key, "")) for sensor in sensors] for key in dict.fromkeys(keys)]
-    # Where a station has several variables, its label alone names none of them.
-    spellings = [names for names in spellings if all(names) and len(set(names)) == len(names)]
-    closest: tuple[int, str] | None = None
-    for companion in entry.companions():
-        if len(companion.shape) != 1 or (coordinate := Coordinate(companion)).kind not in ("label", None):
-            continue
-        written = [_spelled(heading) for heading in coordinate.all()]
-        if coordinate.kind is None and written == list(map(str, range(len(written)))):
-            continue  # it only counts
-        for names in spellings:
+    if len(entry.shape) != 2 or len(entry.dimensions) != 2 or len(how.names) > 1:
+        return None
+    must_name_sensors = container.format == "text" and entry.dimensions == ("time", "station")
+    namings = _namings(sensors, entry.dimensions)
+    near_misses = []
+    for axis, written in _labelled_axes(entry):
+        for names in namings:
             headings = _in_case_of(names, written)
-            if not (absent := [heading for heading in names if heading not in headings]):
-                for heading in (heading for heading in names if Counter(headings)[heading] > 1):
-                    raise QdeimError(f"{name}: has several columns for the sensor '{heading}'")
-                for given, taken in [pair for pair in zip(written, headings, strict=True) if pair[0] != pair[1]][:1]:
-                    opened.container.files.warn(f"{name}: ignored case, so '{given}' is the sensor '{taken}'")
-                return 1 - entry.dimensions.index(companion.dimensions[0]), np.array(list(map(headings.index, names)))
-            is_table = opened.container.format == "text" and entry.dimensions == ("time", "station")
-            if is_table or len(absent) < len(names):
-                closest = min(closest or (len(names) + 1, ""), (len(absent), absent[0]), key=lambda pair: pair[0])
-    if closest:
+            present = set(headings)
+            absent = [sensor for sensor in names if sensor not in present]
+            if not absent:
+                places = _places(name, names, headings)
+                _warn_of_case(container.files, name, written, headings)
+                return _SensorColumns(1 - axis, places)
+            if must_name_sensors or len(absent) < len(names):
+                near_misses.append(absent)
+    if near_misses:
         raise QdeimError(
-            f"{name}: has no column for the sensor '{closest[1]}'; head each with its index or label, "
-            "and leave a dead sensor's column empty"
+            f"{name}: has no column for the sensor '{min(near_misses, key=len)[0]}'; head each with its index or "
+            "label, and leave a dead sensor's column empty"
         )
-    return None, None
+    return None
+
+
+def _namings(sensors: list[Location], dimensions: tuple[str, ...]) -> list[list[str]]:
+    """List the ways to name all the sensors: by label, by a coordinate, and by index."""
+    keys = ["label", *(key for key in sensors[0] if key in dimensions), "index"]
+    namings = [[_spelled(sensor.get(key, "")) for sensor in sensors] for key in dict.fromkeys(keys)]
+    # Where a station has several variables, its label alone names none of them.
+    return [names for names in namings if all(names) and len(set(names)) == len(names)]
+
+
+def _labelled_axes(entry: Entry) -> Iterator[tuple[int, list[str]]]:
+    """Yield an axis and its headings, for each coordinate that could name sensors."""
+    for companion in entry.companions() if entry.companions else []:
+        if len(companion.shape) != 1:
+            continue
+        coordinate = Coordinate(companion)
+        if coordinate.kind not in ("label", None):
+            continue
+        headings = [_spelled(heading) for heading in coordinate.all()]
+        only_counts = coordinate.kind is None and headings == list(map(str, range(len(headings))))
+        if not only_counts:
+            yield entry.dimensions.index(companion.dimensions[0]), headings
+
+
+def _places(table: str, names: list[str], headings: list[str]) -> Array:
+    counts = Counter(headings)
+    for name in names:
+        if counts[name] > 1:
+            raise QdeimError(f"{table}: has several columns for the sensor '{name}'")
+    place_of = {heading: place for place, heading in enumerate(headings)}
+    return np.array([place_of[name] for name in names])
+
+
+def _warn_of_case(files: Files, table: str, written: list[str], headings: list[str]) -> None:
+    for given, taken in zip(written, headings, strict=True):
+        if given != taken:
+            files.warn(f"{table}: ignored case, so '{given}' is the sensor '{taken}'")
+            return
 
 
 def _in_case_of(names: list[str], headings: list[str]) -> list[str]:

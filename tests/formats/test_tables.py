@@ -1,9 +1,11 @@
 """Tables whose columns have meanings: times, stations, coordinates and labels."""
 
 import random
+import re
 import tracemalloc
 import warnings
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 
 import numpy as np
@@ -278,25 +280,67 @@ SEEDS = [
 ]
 
 
+def damage(text, chance):
+    for _ in range(chance.randint(1, 3)):
+        start = chance.randrange(len(text))
+        inserted = chance.choice([*',;\t\n" #-:/9x@(²', "", "9e999", "nan"])
+        text = text[:start] + inserted + text[start + chance.randrange(4) :]
+    return text
+
+
+def numbers_in(text):
+    """Every number that some way to split the text would give."""
+    found = set()
+    for separators in (r'[\s,;"#]+', r'[\s;"#]+'):
+        for field in re.split(separators, text):
+            with suppress(ValueError):
+                found.add(complex(field.replace(",", ".").replace("i", "j")))
+    return found
+
+
 @pytest.mark.parametrize("seed", range(len(SEEDS)))
-def test_damaged_tables_give_a_matrix_or_a_clean_refusal(seed):
-    chance, text, read = random.Random(seed), SEEDS[seed], 0
-    damaged = [text[:length] for length in range(0, len(text), 2)]
-    for _ in range(60):
-        changed = text
-        for _ in range(chance.randint(1, 3)):
-            at, piece = chance.randrange(len(text)), chance.choice([*',;\t\n" #-:/9x@(²', "", "9e999", "nan"])
-            changed = changed[:at] + piece + changed[at + chance.randrange(4) :]
-        damaged.append(changed)
+def test_damaged_tables_give_their_own_numbers_or_a_clean_refusal(seed):
+    chance, text = random.Random(seed), SEEDS[seed]
+    settings = {"variable": "wind"} if "wind" in text else {}
+    if text.startswith("site"):
+        settings["sites"] = "site"
+    cut_short = [text[:length] for length in range(0, len(text), 2)]
     warnings.simplefilter("ignore", QdeimWarning)
-    for changed in damaged:
-        for settings in ({}, {"variable": "wind", "sites": chance.choice([None, "site"])}):
+    for changed in [*cut_short, *(damage(text, chance) for _ in range(60))]:
+        with suppress(QdeimError), opened(changed) as container:
+            container.records()
+            container.entries()
+        for choice in ({}, settings):
             with suppress(QdeimError):
-                with opened(changed) as container:
-                    container.records()
-                    if not container.entries()[0].size:
-                        break
-                table = Read(**settings)
-                assert table.values.shape == table.entry.shape, changed
-                read += 1
-    assert read > 5
+                values = Read(changed, **choice).values
+                assert set(values[~np.isnan(values)].tolist()) <= numbers_in(changed), changed
+
+
+@pytest.mark.parametrize("separator", ",;\t ")
+@pytest.mark.parametrize("mark", ["x", "@", "-", ":", "/", "(", "²", "9", ".5", "e2"])
+def test_a_mistyped_value_is_read_as_typed_or_named(separator, mark):
+    for row, column in np.ndindex(3, 2):
+        fields = [["1.5", "2"], ["3", "4.25"], ["5.5", "6"]]
+        fields[row][column] += mark
+        lines = ["date|a|b", *(f"2024-01-0{day}|{'|'.join(line)}" for day, line in enumerate(fields, 1))]
+        text = "\n".join(lines).replace("|", separator)
+        try:
+            expected = np.array(fields, float)
+        except ValueError:
+            with pytest.raises(QdeimError, match=f"line {row + 2} has .* in column {column + 2}"):
+                Read(text)
+        else:
+            same(Read(text).values, expected)
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%Y-%m-%d %H:%M:%S.%f", "%-d/%-m/%Y %-I:%M:%S.%f %p", "%a %d %B %Y %H:%M:%S.%f", "%Y%m%dT%H%M%S.%f%z"]
+)
+def test_dates_of_many_shapes_in_one_column(rng, spelling):
+    seconds = np.sort(rng.integers(-(2**33), 2**33, 500)) / 4
+    zones = [timezone(timedelta(minutes=30 * int(step))) for step in rng.integers(-20, 20, 500)]
+    if "%z" not in spelling:
+        zones = [UTC] * 500
+    moments = map(datetime.fromtimestamp, seconds, zones)
+    table = Read("time;a\n" + "".join(f"{moment:{spelling}};1.5\n" for moment in moments))
+    same(table.beside["time"], seconds)

@@ -1,8 +1,8 @@
 """A parsed table's columns: by name, and as arrays."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -44,11 +44,19 @@ class Columns:
         return header or list(map(str, range(self.width)))
 
     def named(self, name: str, exactly: bool = False) -> list[int]:
-        """Those headed so; else, unless `exactly`, those with that name before a unit, or the one of that number."""
-        lines = [self.form.header, self.form.other_names]
-        if not exactly:
-            lines += [[heading.name for heading in self.headings], list(map(str, range(self.width)))]
-        return next(([at for at, text in enumerate(line) if text == name] for line in lines if name in line), [])
+        """Find the columns headed so; else, unless `exactly`, those with that name before a unit, or of that number."""
+        for columns_by_name in self._by_heading if exactly else self._by_heading + self._by_short_name:
+            if name in columns_by_name:
+                return columns_by_name[name]
+        return []
+
+    @cached_property
+    def _by_heading(self) -> list[dict[str, list[int]]]:
+        return [_positions(self.form.header), _positions(self.form.other_names)]
+
+    @cached_property
+    def _by_short_name(self) -> list[dict[str, list[int]]]:
+        return [_positions(heading.name for heading in self.headings), _positions(map(str, range(self.width)))]
 
     def only(self, name: str, picked: list[int]) -> int:
         if len(picked) > 1:
@@ -58,10 +66,11 @@ class Columns:
     @cached_property
     def remarks(self) -> set[int]:
         """The columns that hold more words than anything else, over the whole file."""
+        tally = self.parser.tally
         found = set()
-        for column in range(self.parser.table.shape[1]):
-            words, filled = self.parser.words[column], self.parser.filled[column]
-            if 2 * words > filled or (heads_remarks(self.headings[column].text) and (words or not filled)):
+        for column, heading in enumerate(self.headings):
+            words, filled = tally.words[column], tally.filled[column]
+            if 2 * words > filled or (heads_remarks(heading.text) and (words or not filled)):
                 found.add(column)
         return found if len(found) < self.width else set()
 
@@ -86,9 +95,9 @@ class Columns:
             others = [name for at, name in enumerate(self.form.header) if at not in self.words]
             remedy = f"--variable can pick {listing(others)}" if others else "delete it"
             raise QdeimError(f"{self.path}: the column {self._quoted(column)} holds no numbers; {remedy}")
-        self.parser.table  # noqa: B018 - parsing is what finds the faults
-        for column, fault in self.parser.faults.items():
-            if column in columns:
+        wanted = set(columns)
+        for column, fault in self.parser.tally.faults.items():
+            if column in wanted:
                 raise fault
 
     def _quoted(self, column: int) -> str:
@@ -97,23 +106,10 @@ class Columns:
     def matrix(self, columns: list[int]) -> Entry:
         """Lines x these columns."""
         table = self.parser.table
-        if columns == list(range(self.width)):
+        if len(columns) == self.width and columns == list(range(self.width)):
             return table
-        read_table, kept = table.load(), np.array(columns, int)
-
-        def read(box: Box) -> Array:
-            rows, wanted = range(table.shape[0])[box[0]], kept[box[1]]
-            values = np.empty((len(rows), len(wanted)), table.dtype)
-            if values.size:
-                span = slice(int(wanted.min()), int(wanted.max()) + 1)
-                step = 1 + _VALUES_AT_ONCE // self.width
-                for at in range(0, len(rows), step):
-                    some = rows[at : at + step]
-                    block = read_table((slice(some[0], some[-1] + 1), span))
-                    values[at : at + step] = block[:: some.step, wanted - span.start]
-            return values
-
-        return Entry("", (table.shape[0], len(kept)), table.dtype, lambda: read)
+        read = partial(_read_columns, table, np.array(columns, int))
+        return Entry("", (table.shape[0], len(columns)), table.dtype, lambda: read)
 
     def vector(self, name: str, column: int) -> Entry:
         self.require_numbers([column])
@@ -140,6 +136,32 @@ class Columns:
         """The attribute, if they all agree."""
         first, *others = {self.headings[column].unit for column in columns}
         return {"units": first} if first and not others else {}
+
+
+def _positions(names: Iterable[str]) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        found.setdefault(name, []).append(position)
+    return found
+
+
+def _read_columns(table: Entry, columns: Array, box: Box) -> Array:
+    """Read a box of `table[:, columns]`, in memory of the order of the box."""
+    read_table = table.load()
+    height, width = table.shape
+    rows, wanted = range(height)[box[0]], columns[box[1]]
+    if not (rows and wanted.size):
+        return np.empty((len(rows), len(wanted)), table.dtype)
+    span = slice(int(wanted.min()), int(wanted.max()) + 1)
+    if rows.step == 1 and len(wanted) > 0.9 * width and (np.diff(wanted) == 1).all():
+        return read_table((slice(rows.start, rows.stop), slice(0, width)))[:, span]  # one read, and no copy
+    values = np.empty((len(rows), len(wanted)), table.dtype)
+    step = 1 + _VALUES_AT_ONCE // width
+    for start in range(0, len(rows), step):
+        some = rows[start : start + step]
+        block = read_table((slice(some[0], some[-1] + 1), span))
+        values[start : start + step] = block[:: some.step, wanted - span.start]
+    return values
 
 
 def texts_entry(name: str, texts: list[str], dimension: str) -> Entry:

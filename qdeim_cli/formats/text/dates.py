@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import date
 
 import numpy as np
 
-from ...engine.matrix import Array
+from ...engine.matrix import Array, split
+from .pieces import Texts
 
+Number = Array | int
 Refusal = Callable[[int, str], Exception]  # from a row, counted from 0, and what is wrong with it
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -29,79 +30,138 @@ _SPELLINGS = [
     )
 ]
 _DAY = 86400
-_EPOCH = date(1970, 1, 1).toordinal()
+_ROWS_AT_ONCE = 1 << 16
 _REMEDY = "write dates as year-month-day, such as 2024-01-31"
 
 
-def _parts(field: str) -> dict[str, str] | None:
-    return next((match.groupdict() for spelling in _SPELLINGS if (match := spelling.fullmatch(field))), None)
+def _match(field: str) -> re.Match[str] | None:
+    for spelling in _SPELLINGS:
+        if match := spelling.fullmatch(field):
+            return match
+    return None
 
 
 def is_date(field: str, named_so: bool = False) -> bool:
     """20240131 is a number, unless its column is named as a date."""
     if field.isdigit() and not (named_so and re.fullmatch(r"[12]\d{3}(?:0\d|1[012])[0-3]\d", field)):
         return False
-    return _parts(field) is not None
+    return _match(field) is not None
 
 
 def is_clock(field: str) -> bool:
     return ":" in field and bool(re.fullmatch(_CLOCK, field, re.IGNORECASE))
 
 
-def _seconds(year: int, month: int, day: int = 1, hour: float = 0, minute: float = 0, second: float = 0) -> float:
-    """Since 1970. ValueError for a moment that does not exist."""
-    if not (0 <= hour <= 24 and 0 <= minute < 60 and 0 <= second < 61):
-        raise ValueError
-    year += 0 if year >= 100 else 1900 if year >= 50 else 2000
-    return (date(year, month, day).toordinal() - _EPOCH) * _DAY + 3600 * hour + 60 * minute + second
+def _seconds(
+    year: Array, month: Array, day: Number = 1, hour: Number = 0, minute: Number = 0, second: Number = 0
+) -> Array:
+    """Return seconds since 1970, and NaN for a moment that does not exist."""
+    year = year + np.select([year >= 100, year >= 50], [0, 1900], 2000)
+    exists = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12)
+    months = np.where(exists, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
+    days = _first_day(months) + day - 1
+    exists &= (day >= 1) & (days < _first_day(months + 1))
+    exists &= (hour >= 0) & (hour <= 24) & (minute >= 0) & (minute < 60) & (second >= 0) & (second < 61)
+    return np.where(exists, days * _DAY + 3600 * hour + 60 * minute + second, np.nan)
 
 
-def _moment(parts: dict[str, str], month: str, day: str | None) -> float:
-    hour, minute, east, past = (int(parts[key] or 0) for key in ("hour", "minute", "east", "past"))
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-    second = float((parts["second"] or "0").replace(",", "."))
-    number = int(month) if month.isdigit() else _MONTHS.index(month.lower()) + 1
-    try:
-        local = _seconds(int(parts["year"]), number, int(day or 1), hour, minute, second)
-    except ValueError:
-        return np.nan
-    return local - (3600 * east + 60 * past) * (-1 if parts["sign"] == "-" else 1)
+def _first_day(months: Array) -> Array:
+    """Return the day on which each month starts. Both count from 1970."""
+    return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
-def written_seconds(fields: Iterable[str], refuse: Refusal) -> Array:
-    """Seconds since 1970, in UTC where a zone is given. Whether day or month comes first must show in the column."""
-    possible = [True, True]  # day first, and month first
+class _Alike:
+    """Dates that differ only in their digits, so that one match shows where the parts of them all are."""
 
-    def both_ways(row: int, field: str) -> tuple[float, float]:
-        parts, moments = _parts(field), (np.nan, np.nan)
-        if parts and "either" in parts:
-            one, other = parts["either"], parts["other"]
-            moments = _moment(parts, other, one), _moment(parts, one, other)
-        elif parts:
-            moments = (_moment(parts, parts["month"], parts.get("day")),) * 2
-        possible[:] = [still and moment == moment for still, moment in zip(possible, moments, strict=True)]
-        if not any(possible):
-            raise refuse(row, f"has '{field[:40]}', which is no date like the others; {_REMEDY}")
-        return moments
+    def __init__(self, match: re.Match[str], fields: list[str]) -> None:
+        self._match = match
+        self._parts = match.groupdict()
+        self._characters = np.frombuffer("".join(fields).encode(), np.uint8).reshape(len(fields), -1)
 
-    seconds = np.fromiter((both_ways(*numbered) for numbered in enumerate(fields)), np.dtype(("f8", 2)))
-    if all(possible) and (differing := np.flatnonzero(seconds[:, 0] != seconds[:, 1])).size:
-        raise refuse(differing[0], f"has an ambiguous date: the day or the month may come first; {_REMEDY}")
-    return seconds[:, possible.index(True)]
+    def both_ways(self) -> Array:
+        """Return dates x 2 seconds: if the day comes first, and if the month does."""
+        if "either" in self._parts:
+            one, other = self._whole("either"), self._whole("other")
+            return np.column_stack([self._moments(other, one), self._moments(one, other)])
+        written = self._parts["month"]
+        if written.isdigit():
+            month = self._whole("month")
+        else:
+            month = np.full(len(self._characters), _MONTHS.index(written.lower()) + 1)
+        moments = self._moments(month, self._whole("day", absent=1))
+        return np.column_stack([moments, moments])
+
+    def _moments(self, month: Array, day: Array) -> Array:
+        hour = self._whole("hour")
+        if self._parts["half"]:
+            hour = hour % 12 + (12 if self._parts["half"].lower() == "pm" else 0)
+        local = _seconds(self._whole("year"), month, day, hour, self._whole("minute"), self._second())
+        offset = 3600 * self._whole("east") + 60 * self._whole("past")
+        return local + offset if self._parts["sign"] == "-" else local - offset
+
+    def _whole(self, part: str, absent: int = 0) -> Array:
+        if not self._parts.get(part):
+            return np.full(len(self._characters), absent)
+        number = np.zeros(len(self._characters), np.int64)
+        for place in range(*self._match.span(part)):
+            number = 10 * number + (self._characters[:, place] - ord("0"))
+        return number
+
+    def _second(self) -> Array:
+        if len(self._parts["second"] or "") <= 2:
+            return self._whole("second")
+        start, stop = self._match.span("second")
+        characters = self._characters[:, start:stop].copy()
+        characters[:, 2] = ord(".")
+        return characters.view(f"S{stop - start}")[:, 0].astype(float)
+
+
+def _both_ways(texts: Texts) -> Array:
+    """Return rows x 2 seconds: if the day comes first, and if the month does. What is no date is NaN."""
+    fields = np.array(texts.distinct(), object)
+    shapes = texts.shapes()
+    groups = np.split(np.argsort(shapes.codes, kind="stable"), np.cumsum(np.bincount(shapes.codes))[:-1])
+    moments = np.full((len(fields), 2), np.nan)
+    for shape, group in zip(shapes.distinct(), groups, strict=True):
+        if match := _match(shape):
+            moments[group] = _Alike(match, fields[group].tolist()).both_ways()
+    return moments[texts.codes]
+
+
+def written_seconds(column: Iterable[Texts], refuse: Refusal) -> Array:
+    """Return seconds since 1970, in UTC where a zone is given. The column must show if day or month comes first."""
+    possible = np.array([True, True])  # day first, and month first
+    parts, rows = [], 0
+    for texts in column:
+        moments = _both_ways(texts)
+        if np.isnan(moments).any():
+            possible_so_far = possible & np.logical_and.accumulate(~np.isnan(moments))
+            possible = possible_so_far[-1]
+            if not possible.any():
+                row = int(possible_so_far.any(axis=1).argmin())
+                field = texts.distinct()[texts.codes[row]]
+                raise refuse(rows + row, f"has '{field[:40]}', which is no date like the others; {_REMEDY}")
+        parts.append(moments)
+        rows += len(moments)
+
+    if possible.all():
+        differs = np.concatenate([moments[:, 0] != moments[:, 1] for moments in parts])
+        if differs.any():
+            problem = f"has an ambiguous date: the day or the month may come first; {_REMEDY}"
+            raise refuse(int(differs.argmax()), problem)
+    return np.concatenate([moments[:, possible.argmax()] for moments in parts])
 
 
 def calendar_seconds(columns: Array, refuse: Refusal) -> Array:
-    """Seconds since 1970, from lines x (year, month, ...)."""
+    """Return seconds since 1970, from lines x (year, month, ...)."""
     seconds = np.empty(len(columns))
-    for row, parts in enumerate(map(np.ndarray.tolist, columns)):
-        try:
-            if any(part % 1 for part in parts[:3]):
-                raise ValueError
-            seconds[row] = _seconds(*map(int, parts[:3]), *parts[3:])  # type: ignore[arg-type,unused-ignore]
-        except (ValueError, OverflowError):
-            written = " ".join(f"{part:g}" for part in parts)
-            raise refuse(row, f"has '{written}' as year, month and so on, which is no date; mend it") from None
+    for rows in split(slice(0, len(columns)), _ROWS_AT_ONCE):
+        is_whole = (columns[rows, :3] % 1 == 0).all(axis=1)
+        seconds[rows] = np.where(is_whole, _seconds(*columns[rows].T), np.nan)
+    if np.isnan(seconds).any():
+        row = int(np.isnan(seconds).argmax())
+        written = " ".join(f"{part:g}" for part in columns[row])
+        raise refuse(row, f"has '{written}' as year, month and so on, which is no date; mend it")
     return seconds
 
 

@@ -19,11 +19,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BATCH_CHARACTERS = 1 << 20
-_LINES_IN_A_CELL = 20
+LINES_IN_A_CELL = 20
 # A spreadsheet's #VALUE! or #DIV/0! is a failed number, not a comment. Nor is a # in quotes.
 _COMMENT = re.compile(r'("[^"]*")|' r"(?:^|\s|(?<=\d))#(?![A-Z/0]+[!?]).*|^\s*(?:%|!|//).*|^sep=.$|\x1a")
+_COMMENT_SIGNS = ("#", "%", "!", "//", "sep=", "\x1a", "\ufeff")
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}|(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}?j", re.ASCII)
+_DECIMAL = re.compile(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
 _WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
 _BLANK = " \t\r\n,;\"'\ufeff\xa0"
 
@@ -55,7 +57,7 @@ def with_whole_quotes(lines: Iterator[Line]) -> Iterator[Line]:
     for number, text in lines:
         held = [(number, text)]
         if text.count('"') % 2 and re.match(r'(?:[^#]*[,;\s])?"(?:[^"]|"")*$', text) and text[0] not in "#%!/":
-            for line in islice(lines, _LINES_IN_A_CELL):
+            for line in islice(lines, LINES_IN_A_CELL):
                 held.append(line)
                 if re.match(r"\s*[-+.]?\d[-+.\deE]*(?:[,;\t]|\s+[-+.\d]|\s*$)", line[1]):
                     break  # a row: the quote was never closed
@@ -75,6 +77,12 @@ def uncommented(lines: Iterable[Line], skipped: Callable[[int, str], None] | Non
             yield number, text.rstrip("\r\n")
         elif skipped:
             skipped(number, whole)
+
+
+def may_have_comments(text: str) -> bool:
+    """Tell quickly, for many lines at once, whether `uncommented` could change one that is not blank."""
+    # One character is found many times faster than several.
+    return any(sign[-1] in text and sign in text for sign in _COMMENT_SIGNS)
 
 
 def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
@@ -107,8 +115,15 @@ class Dialect:
             return [field.strip() for field in text.split(self.separator)]
         return [field.strip() for field in next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))]
 
+    def field_at(self, text: str, place: int) -> str:
+        """Return one field without splitting the rest of the line. It is empty if the line ends before it."""
+        fields = self.fields(text) if '"' in text else text.split(self.separator, place + 1)
+        return fields[place].strip() if place < len(fields) else ""
+
     def number(self, field: str) -> complex | None:
-        """The value of a field, NaN for a missing one, and None for what is not a number."""
+        """Return the value of a field, NaN for a missing one, and None for what is not a number."""
+        if not self.decimal_comma and _DECIMAL.fullmatch(field):
+            return float(field)
         word = field.lower().replace("\u2212", "-")
         if self.decimal_comma:
             word = "?" if "." in word else word.replace(",", ".")

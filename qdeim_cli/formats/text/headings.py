@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 from .notes import Fields, are_units
 
@@ -35,7 +36,7 @@ class Heading:
     unit: str
     setting: str  # what COMSOL writes after the @
 
-    @property
+    @cached_property
     def role(self) -> str:
         """A key of `_ROLES`, or nothing."""
         match = None if self.setting else _ROLE.fullmatch(self.name)

@@ -1,141 +1,219 @@
-"""A text table's numbers, parsed in batches into scratch space."""
+"""A text table's numbers, parsed piece by piece into scratch space.
 
+The pieces of a big table go to the compiled parser, on all threads. Any that it refuses goes to the careful one.
+"""
+
+import os
 from collections import Counter
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache, partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from itertools import chain, islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.matrix import Array
+from ...engine.resources import MIB
 from ...errors import QdeimError
-from ..entry import Entry, Reader
+from ..entry import Entry
 from ..files import Files
-from .dialect import Dialect, Line, batches, is_empty_row, line_error, uncommented
-from .layout import TextLayout, warn_of_empty_row
-from .notes import Fields, is_remark, with_one_remark
+from .careful import CarefulParser, NeedsComplex, RowFilter
+from .dialect import LINES_IN_A_CELL, Line, batches, line_error, may_have_comments, with_whole_quotes
+from .layout import TextLayout
+from .pieces import Piece, Texts
+from .source import TextSource
+
+_BYTES_THAT_REPAY_IMPORT = 1 << 18
+# The compiled parser has a cost for each column of each piece, so wide tables need long pieces.
+_FEWEST_CHARACTERS_IN_A_COLUMN = 128
+_CHARACTERS_IN_A_COLUMN = 4096
+_SMALLEST_PIECE = 1 << 18
+_MEMORY_PER_CHARACTER = 24  # the text, Arrow's offsets and copies of the values, for fields as short as "0,"
 
 
-class _NeedsComplex(Exception):
-    pass
+@dataclass
+class Tally:
+    """What a pass over the table finds beside its values. The keys are columns, but those of `texts` are places."""
+
+    filled: Array  # how many fields are not missing
+    faults: dict[int, QdeimError]  # the first, which matters only if the column is read
+    words: Counter[int] = field(default_factory=Counter)
+    texts: dict[int, list[Texts]] = field(default_factory=dict)
+
+    def add(self, piece: Piece, word_columns: list[int]) -> None:
+        self.filled += len(piece.values)
+        gaps = np.isnan(piece.values)
+        if gaps.any():
+            self.filled -= np.count_nonzero(gaps, axis=0)
+        self.words.update(piece.stray_words)
+        for column in word_columns:
+            self.words[column] += int(np.count_nonzero(piece.values[:, column] == 1))
+        for place, texts in piece.texts.items():
+            self.texts.setdefault(place, []).append(texts)
 
 
 class Parser:
-    def __init__(self, path: str, files: Files, lines: Callable[[], Iterator[Line]], form: TextLayout) -> None:
-        self.path, self.files, self._lines, self._form = path, files, lines, form
-        # Known once the table is parsed:
-        self.faults: dict[int, QdeimError] = {}  # the first of each named column, which matters only if it is read
-        self.words: Counter[int] = Counter()  # in each column
-        self.filled: Any = 0  # the fields of each column that are not missing
+    def __init__(self, source: TextSource, files: Files, form: TextLayout) -> None:
+        self.path = source.path
+        self.files = files
+        self._source = source
+        self._form = form
+        self._kept: set[int] = set()
 
-    @cached_property
+    @property
     def table(self) -> Entry:
         """Lines x columns."""
-        try:
-            return self._parse(self._form, np.dtype("f8"))
-        except _NeedsComplex:
-            return self._parse(self._form, np.dtype("c16"))
+        return self._parsed[0]
+
+    @property
+    def tally(self) -> Tally:
+        return self._parsed[1]
+
+    def keep_texts(self, places: Iterable[int]) -> None:
+        """Ask for these fields before the table is parsed, which saves `all_texts` a pass."""
+        self._kept.update(places)
+
+    def all_texts(self, places: list[int]) -> Iterator[Texts]:
+        """Yield what `texts` does, in bulk."""
+        self.keep_texts(places)
+        kept = self.tally.texts
+        if not kept.keys() >= set(places):
+            tally, parts = self._start_pass(self.table.dtype)
+            for _ in parts:
+                pass
+            kept = tally.texts
+        for columns in zip(*(kept[place] for place in places), strict=True):
+            yield reduce(Texts.beside, columns)
 
     def texts(self, places: list[int]) -> Iterator[str]:
-        """For each row, its fields at these places, joined by a space."""
-        for _, text in self._rows(self._form):
-            fields: Fields = self._form.dialect.fields(text)
-            yield " ".join(fields[place] for place in places if place < len(fields)).strip()
+        """Yield for each row its fields at these places, joined by a space. It reads no further than it is asked to."""
+        field_at = self._form.dialect.field_at
+        for _, text in self._rows():
+            yield " ".join([field_at(text, place) for place in places]).strip()
 
     def refuse(self, row: int, problem: str) -> QdeimError:
-        """The error for a row, counted from 0."""
-        return self._error(next(islice(self._rows(self._form), int(row), None))[0], problem)
+        """Make the error for a row, counted from 0."""
+        number, _ = next(islice(self._rows(), int(row), None))
+        return line_error(self.path, number, problem)
 
-    def _error(self, line: int, problem: str) -> QdeimError:
-        return line_error(self.path, line, problem)
+    def _rows(self) -> Iterator[Line]:
+        row_filter = RowFilter(self.path, self.files, self._form)
+        yield from row_filter.rows(islice(self._source.lines(), self._form.first_line - 1, None))
+        row_filter.finish()
 
-    def _parse(self, form: TextLayout, dtype: np.dtype) -> Entry:
-        parts = self._parts(form, dtype)
-        first, second = next(parts), next(parts, None)
+    @cached_property
+    def _parsed(self) -> tuple[Entry, Tally]:
+        try:
+            tally, parts = self._start_pass(np.dtype("f8"))
+            return self._store(parts), tally
+        except NeedsComplex:
+            tally, parts = self._start_pass(np.dtype("c16"))
+            return self._store(parts), tally
+
+    def _start_pass(self, dtype: np.dtype) -> tuple[Tally, Iterator[Array]]:
+        """Return the values in parts, and a tally that is complete when the last has been taken."""
+        form = self._form
+        reader = _Pass(self._source, self.files, form, frozenset(self._kept), dtype)
+        tally = Tally(np.zeros(form.columns.stop - form.columns.start, np.int64), reader.careful.faults)
+        word_columns = [place - form.columns.start for place in form.text_fields[form.columns.start :]]
+
+        def parts() -> Iterator[Array]:
+            for piece in reader.pieces():
+                tally.add(piece, word_columns)
+                yield piece.values
+
+        return tally, parts()
+
+    def _store(self, parts: Iterator[Array]) -> Entry:
+        first = next(parts)
+        second = next(parts, None)
         if second is None:
-            shape, reader = first.shape, self.files.keep(first)
+            kept = self.files.keep(first)
+            return Entry("", first.shape, first.dtype, lambda: kept)
+        scratch = self.files.engine.scratch
+        offset, rows = scratch.size, 0
+        for values in chain([first, second], parts):
+            scratch.append(values)
+            rows += len(values)
+        shape = (rows, first.shape[1])
+        stored = scratch.array(offset, shape, first.dtype)
+        return Entry("", shape, first.dtype, lambda: stored)
+
+
+class _Attempt(NamedTuple):
+    text: str
+    piece: Piece | None  # None if the compiled parser did not take the text
+
+
+class _Pass:
+    """One pass over a table's rows, which gives each piece to the quickest parser that takes it."""
+
+    def __init__(
+        self, source: TextSource, files: Files, form: TextLayout, kept: frozenset[int], dtype: np.dtype
+    ) -> None:
+        self._source = source
+        self._form = form
+        self._engine = files.engine
+        self._filter = RowFilter(source.path, files, form)
+        self.careful = CarefulParser(source.path, form, kept, dtype)
+        self._compiled: Callable[[str], Piece | None] | None = None
+        if dtype.kind == "f" and os.path.getsize(source.path) >= _BYTES_THAT_REPAY_IMPORT:
+            from .compiled import CompiledParser
+
+            self._compiled = CompiledParser(form, kept, self.careful.faults).parse
+        self._next_line = form.first_line
+
+    def pieces(self) -> Iterator[Piece]:
+        size = _piece_size(self._form.fields, self._engine.memory, self._engine.threads)
+        texts = self._source.pieces(self._form.first_line, size)
+        if self._compiled:
+            attempts = self._engine.map(self._attempt, texts, size * _MEMORY_PER_CHARACTER)
         else:
-            scratch = self.files.engine.scratch
-            offset, count = scratch.size, 0
-            for values in chain([first, second], parts):
-                scratch.append(values)
-                count += len(values)
-            shape = (count, first.shape[1])
-            reader: Reader = scratch.array(offset, shape, dtype)  # type: ignore[no-redef]
-        return Entry("", shape, dtype, lambda: reader)
+            attempts = (_Attempt(text, None) for text in texts)
+        with closing(attempts):  # type: ignore[type-var]
+            for attempt in attempts:
+                if attempt.piece is None:
+                    yield from self._parse_refused(attempt.text, attempts)
+                else:
+                    self._filter.require_no_empty_row()
+                    self._next_line += len(attempt.piece.values)
+                    yield attempt.piece
+        self._filter.finish()
 
-    def _parts(self, form: TextLayout, dtype: np.dtype) -> Iterator[Array]:
-        self.words, self.filled = Counter(), 0
-        for batch in batches(self._rows(form)):
-            values = self._parse_batch(form, batch, dtype)
-            self.filled += np.count_nonzero(~np.isnan(values), axis=0)
-            for column in (place - form.columns.start for place in form.text_fields[form.columns.start :]):
-                self.words[column] += int(np.count_nonzero(values[:, column] == 1))
-            yield values
+    def _attempt(self, text: str) -> _Attempt:
+        if may_have_comments(text):
+            return _Attempt(text, None)
+        return _Attempt(text, self._parse_compiled(text))
 
-    def _rows(self, form: TextLayout) -> Iterator[Line]:
-        def skipped(number: int, text: str) -> None:
-            fields = text.rstrip("\r\n").split(form.dialect.separator or " ")
-            if len(fields) == form.fields > 2 and sum(map(form.dialect.is_numeric, fields)) >= form.fields / 2:
-                self.files.warn_once(self.path, f"skipped line {number} as blank or a comment, but it may be a row")
+    def _parse_compiled(self, text: str) -> Piece | None:
+        if self._compiled is None or len(text) < _FEWEST_CHARACTERS_IN_A_COLUMN * self._form.fields:
+            return None
+        return self._compiled(text)
 
-        empty = None
-        for number, text in uncommented(islice(self._lines(), form.first_line - 1, None), skipped):
-            if is_empty_row(text):
-                empty = empty if empty or form.dialect.is_blank(text, form.fields) else number
-            elif empty:
-                raise self._error(empty, "is an empty row among the data: delete it, or fill it with nan to mask it")
-            else:
-                yield number, text
-        if empty:
-            warn_of_empty_row(self.files, self.path, empty)
+    def _parse_refused(self, text: str, later: Iterator[_Attempt]) -> Iterator[Piece]:
+        lines = with_whole_quotes(self._lines_until_quotes_end(text, later))
+        for rows in batches(self._filter.rows(lines)):
+            # Comments or blank lines may have been all that stood in the way.
+            piece = self._parse_compiled("".join([f"{row}\n" for _, row in rows]))
+            yield piece or self.careful.parse(rows)
 
-    def _parse_batch(self, form: TextLayout, batch: list[Line], dtype: np.dtype) -> Array:
-        dialect = form.dialect
-        texts = [text for _, text in batch]
-        if dialect.decimal_comma and dialect.separator != ",":
-            texts = [text.replace(".", "?").replace(",", ".") for text in texts]
-        unparsed: Any = dict.fromkeys(form.text_fields, partial(_word_mark, dialect))
-        for respell in (False, True):
-            if respell:  # Fortran's exponents and MATLAB's imaginary unit
-                texts = [text.replace("D", "e").replace("d", "e").replace("i", "j") for text in texts]
-            try:
-                values = np.loadtxt(texts, dtype, None, dialect.separator, unparsed, quotechar='"', ndmin=2)
-            except ValueError:
-                continue
-            if values.shape == (len(batch), form.fields) and not (dialect.decimal_comma and dialect.separator == ","):
-                return values[:, form.columns]
-        values = np.array([self._parse_line(form, *line) for line in batch])
-        if dtype.kind != "c" and values.imag.any():
-            raise _NeedsComplex
-        return values if dtype.kind == "c" else values.real
-
-    def _parse_line(self, form: TextLayout, number: int, text: str) -> list[complex]:
-        fields = form.dialect.fields(text)
-        if form.ends_in_remarks:
-            fields = with_one_remark(form.dialect, fields, form.fields)
-        stop = form.columns.stop
-        early = not form.header and number <= form.first_line + 1
-        remedy = f"; if line {form.first_line} is a header, put # before it" * early
-        if len(fields) < stop or len(fields) > form.fields + 1 or any(fields[stop:]):
-            raise self._error(number, f"has {len(fields)} values, but line {form.first_line} has {stop}{remedy}")
-        values = []
-        for place, field in enumerate(fields[form.columns], form.columns.start):
-            value = _word_mark(form.dialect, field) if place in form.text_fields else form.dialect.number(field)
-            if value is None:
-                mark = " with a decimal comma, like the others" if form.dialect.decimal_comma else ""
-                problem = f"has '{field[:40]}' in column {place + 1}, which is not a number{mark}"
-                fault = self._error(number, problem + remedy * (number == form.first_line))
-                if not form.header:
-                    raise fault
-                self.faults.setdefault(place - form.columns.start, fault)
-                self.words[place - form.columns.start] += is_remark(form.dialect, field)
-            values.append(value or 0)
-        return values
+    def _lines_until_quotes_end(self, text: str, later: Iterator[_Attempt]) -> Iterator[Line]:
+        """Yield a piece's lines, and those of later pieces for as long as a quoted cell may run on into them."""
+        cell_may_reach = 0
+        for piece in chain([text], (attempt.text for attempt in later)):
+            for number, line in self._source.lines_of(piece, self._next_line):
+                if '"' in line and line.count('"') % 2:
+                    cell_may_reach = number + LINES_IN_A_CELL
+                self._next_line = number + 1
+                yield number, line
+            if cell_may_reach < self._next_line:
+                return
 
 
-@lru_cache(256)
-def _word_mark(dialect: Dialect, field: str) -> float:
-    """What a column of words is stored as, so that they can be counted: 1 for a word, and NaN for a gap."""
-    return float(is_remark(dialect, field.strip())) if field.strip() else np.nan
+def _piece_size(fields: int, memory: int, threads: int) -> int:
+    """Return the characters in a piece: few enough for the cache and the budget, and enough to repay its overhead."""
+    wanted = min(max(MIB, fields * _CHARACTERS_IN_A_COLUMN), 8 * MIB)
+    affordable = memory // (2 * _MEMORY_PER_CHARACTER * threads) - 1
+    return min(wanted, max(affordable, _SMALLEST_PIECE))

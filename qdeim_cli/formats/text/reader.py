@@ -1,10 +1,7 @@
 """Text tables: which array a name stands for."""
 
-import io
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from functools import cached_property
-from typing import IO
 
 import numpy as np
 
@@ -13,27 +10,27 @@ from ..entry import Container, Entry, held
 from ..files import Files
 from ..table import Probe
 from .columns import Columns
-from .dialect import Line, encoding_of, line_error, with_whole_quotes
+from .dialect import encoding_of
 from .layout import find_layout
 from .parser import Parser
 from .records import records_of
 from .series import Timeline, long_table, station_table
 from .sites import Sites
+from .source import TextSource
 
 _PICKLES = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 _REFUSALS = {
     _PICKLES: "is a pickle, which qdeim never loads; save the array as .npy",
     (b"\x28\xb5\x2f\xfd",): "is compressed with Zstandard; pipe it in from: zstd -dc",
 }
-_LONGEST_LINE = 1 << 24
 
 
 class TextTable(Container):
     format = "text"
 
-    def __init__(self, path: str, files: Files, reopen: Callable[[], AbstractContextManager[IO[bytes]]] | None = None):
+    def __init__(self, path: str, files: Files) -> None:
         super().__init__(path, files)
-        self._reopen = reopen or (lambda: open(path, "rb"))  # noqa: SIM115 - entered later
+        self._source = TextSource(path)
 
     def accepts(self) -> bool:
         """Text is the last resort, so what is not text gets its error here."""
@@ -80,12 +77,17 @@ class TextTable(Container):
         return [columns.matrix(columns.data())]
 
     def records(self) -> dict[str, list[str]] | None:
-        return records_of(self._lines())
+        return records_of(self._source.lines())
 
     @cached_property
     def _columns(self) -> Columns | None:
-        form = find_layout(self.path, self._lines, self.files, self.plain)
-        return Columns(Parser(self.path, self.files, self._lines, form), form) if form else None
+        form = find_layout(self._source, self.files, self.plain)
+        if form is None:
+            return None
+        columns = Columns(Parser(self._source, self.files, form), form)
+        if self.sites:
+            columns.parser.keep_texts(columns.start + column for column in columns.named(self.sites))
+        return columns
 
     @cached_property
     def _timeline(self) -> Timeline:
@@ -96,22 +98,3 @@ class TextTable(Container):
     def _sites(self) -> Sites:
         assert self._columns
         return Sites(self._columns, self._timeline)
-
-    def _lines(self) -> Iterator[Line]:
-        return with_whole_quotes(self._stored_lines())
-
-    def _stored_lines(self) -> Iterator[Line]:
-        with self._reopen() as raw:
-            encoding = encoding_of(raw.read(4096))
-            raw.seek(0)
-            text = io.TextIOWrapper(raw, encoding, errors="replace")  # type: ignore[type-var,unused-ignore]
-            try:
-                for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
-                    if len(line) == _LONGEST_LINE:
-                        raise line_error(
-                            self.path, number, f"is longer than {_LONGEST_LINE:,} characters; use .npy for such data"
-                        )
-                    yield number, line
-            finally:
-                if not raw.closed:
-                    text.detach()

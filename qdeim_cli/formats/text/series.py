@@ -30,6 +30,7 @@ class Timeline:
             for at in named
             if headings[at].name.lower().startswith("date") and is_date(self._top(at), named_so=True)
         ]
+        columns.parser.keep_texts(self._written)
         self.dated = bool(self._written or self._calendar)
         # Of several, `time` itself is the one.
         self.numbers = sorted(set(named) - columns.words, key=lambda at: headings[at].name.lower() != "time")
@@ -71,7 +72,7 @@ class Timeline:
         """One for each line, and their attributes."""
         columns, parser = self._columns, self._columns.parser
         if self._written:
-            return as_cf(written_seconds(parser.texts(self._written), parser.refuse))
+            return as_cf(written_seconds(parser.all_texts(self._written), parser.refuse))
         if self._calendar:
             columns.require_numbers(self._calendar)
             return as_cf(calendar_seconds(whole(columns.matrix(self._calendar)).real, parser.refuse))
@@ -118,12 +119,14 @@ def station_table(columns: Columns, timeline: Timeline) -> Entry:
 def long_table(columns: Columns, timeline: Timeline, sites: str, name: str, picked: list[int]) -> Entry:
     """Times x sites, from a line for each pair."""
     path, parser = columns.path, columns.parser
-    if not (named := columns.named(sites)):
+    named = columns.named(sites)
+    if not named:
         raise QdeimError(f"{path}: has no column '{sites}' for --sites; it has {listing(columns.labels)}")
     if not timeline.described:
         raise QdeimError(f"{path}: --sites needs a column of dates, or one of numbers that is named time")
     site_column = columns.only(sites, named)
-    others = [at for at in columns.numeric if at != site_column and at not in timeline.described | columns.words]
+    not_values = {site_column} | timeline.described | columns.words
+    others = [column for column in columns.numeric if column not in not_values]
     placing = coordinate_columns(columns.headings, others)
     values = [column for column in others if column not in placing]
     if not name and len(values) != 1:
@@ -132,27 +135,25 @@ def long_table(columns: Columns, timeline: Timeline, sites: str, name: str, pick
     column = columns.only(name, picked or values)
     readings = whole(columns.vector(name, column))
 
-    numbers: dict[str, int] = {}
-    texts = parser.texts([columns.start + site_column])
-    site = np.fromiter((numbers.setdefault(text, len(numbers)) for text in texts), np.int64)
+    labels, site = _number_sites(columns, site_column)
     line_times, attributes = timeline.times
-    for lacking, what in ((site == numbers.get("", -1), "site"), (~np.isfinite(line_times), "time")):
-        if lacking.any():
-            raise parser.refuse(int(lacking.argmax()), f"has no {what}; fill it in, or delete the line")
-    times, step = np.unique(line_times, return_inverse=True)
-    repeated = np.ones(len(site), bool)
-    repeated[np.unique(step * len(numbers) + site, return_index=True)[1]] = False
-    if repeated.any():
-        row = int(repeated.argmax())
-        raise parser.refuse(row, f"repeats a time of the site '{list(numbers)[site[row]]}'; keep one line for each")
-    size = len(times) * len(numbers) * readings.itemsize
+    if "" in labels:
+        raise parser.refuse(int((site == labels.index("")).argmax()), "has no site; fill it in, or delete the line")
+    if not np.isfinite(line_times).all():
+        raise parser.refuse(int(np.isfinite(line_times).argmin()), "has no time; fill it in, or delete the line")
+    times = np.unique(line_times)
+    cells = np.searchsorted(times, line_times) * len(labels) + site
+    row = _first_repeat(cells)
+    if row is not None:
+        raise parser.refuse(row, f"repeats a time of the site '{labels[site[row]]}'; keep one line for each")
+    size = len(times) * len(labels) * readings.itemsize
     parser.files.require_room(path, size, "give each site a column of its own")
-    table = np.full((len(times), len(numbers)), np.nan, readings.dtype)
-    table[step, site] = readings
+    table = np.full((len(times), len(labels)), np.nan, readings.dtype)
+    table.reshape(-1)[cells] = readings
     read = parser.files.keep(table)
 
-    coordinates = [texts_entry("label", list(numbers), "station")]
-    coordinates += [_of_each_site(columns, at, site, len(numbers)) for at in placing if at != column]
+    coordinates = [texts_entry("label", labels, "station")]
+    coordinates += [_of_each_site(columns, at, site, len(labels)) for at in placing if at != column]
     return Entry(
         name or columns.headings[column].name,
         table.shape,
@@ -163,6 +164,26 @@ def long_table(columns: Columns, timeline: Timeline, sites: str, name: str, pick
         companions=lambda: [held("time", times, ("time",), attributes), *coordinates],
         snapshot_axes=(0,),
     )
+
+
+def _number_sites(columns: Columns, column: int) -> tuple[list[str], Array]:
+    """Return the sites' labels in the order of their first lines, and the number of each line's site."""
+    numbers: dict[str, int] = {}
+    parts = []
+    for texts in columns.parser.all_texts([columns.start + column]):
+        distinct = [numbers.setdefault(label, len(numbers)) for label in texts.distinct()]
+        parts.append(np.array(distinct, np.int32)[texts.codes])
+    return list(numbers), np.concatenate(parts)
+
+
+def _first_repeat(values: Array) -> int | None:
+    """Find the first value that equals an earlier one."""
+    ordered = np.sort(values)
+    if (ordered[1:] != ordered[:-1]).all():
+        return None
+    is_first = np.zeros(len(values), bool)
+    is_first[np.unique(values, return_index=True)[1]] = True
+    return int(is_first.argmin())
 
 
 def _of_each_site(columns: Columns, column: int, site: Array, count: int) -> Entry:

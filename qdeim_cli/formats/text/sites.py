@@ -20,7 +20,8 @@ _MOST_LABELS = 1_000_000
 class Sites:
     def __init__(self, columns: Columns, timeline: Timeline) -> None:
         self._columns, self._timeline = columns, timeline
-        values = [column for column in columns.numeric if column not in timeline.described | columns.words]
+        not_values = timeline.described | columns.words
+        values = [column for column in columns.numeric if column not in not_values]
         self._placing = coordinate_columns(columns.headings, values)
         self._others = [column for column in values if column not in self._placing]
 
@@ -83,7 +84,7 @@ class Sites:
     def _on_sites(self, entry: Entry, kept: list[int], dimensions: tuple[str, ...], beside: list[Entry]) -> Entry:
         columns = self._columns
         # A damaged coordinate does not stand in the way of a column that was picked by name.
-        placing = [at for at in self._placing if len(dimensions) > 1 or at not in columns.parser.faults]
+        placing = [at for at in self._placing if len(dimensions) > 1 or at not in columns.parser.tally.faults]
         coordinates = [columns.coordinate(column, "site") for column in placing if column not in kept]
         if self._labels:
             coordinates.append(texts_entry("label", self._labels[1], "site"))
