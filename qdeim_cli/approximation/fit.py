@@ -1,8 +1,7 @@
 """The best approximation of snapshots in a basis, from which the error of any other follows without cancellation."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,23 +9,49 @@ from ..engine.blocks import Block
 from ..engine.geometry import Geometry, unit_scale
 from ..engine.linalg import EPS, adjoint, column_squares, gram_factor, triangle
 from ..engine.matrix import Array, Matrix, double
-from ..engine.sweep import Engine
-from ..engine.views import root_weights, scaled
+from ..engine.orders import Order, Patch, Sums
+from ..engine.staging import Sink, stage
+from ..engine.views import root_weights
+from .rebuilding import Operands, Rebuilt, Squares, rebuild
 
 _MAX_SWEEPS = 4
 _TOLERABLE_CANCELLATION = 1e-4
+_SAFE_SQUARES = (1e-200, 1e200)
+
+# The m x N coefficients to start from. In a sweep by snapshots, a function may find them from each panel instead.
+Guess = Array | Callable[[Block], Array]
 
 
-class Rebuilt(NamedTuple):
-    """Rows from `start` on, each rows x N. `anomaly` is the snapshots minus the mean; `roots` is W^(1/2), rows x 1."""
+@dataclass(frozen=True)
+class Fitting:
+    """Snapshots, and the model to fit them with. `basis` is unweighted; `geometry` is that of the weighted basis."""
 
-    start: int
-    values: Array
-    error: Array
-    anomaly: Array
-    roots: Array | None
-    masked: Array
-    scale: float  # all values are multiplied by this
+    basis: Matrix
+    geometry: Geometry
+    snapshots: Matrix
+    mean: Matrix | None
+    weights: Matrix | None
+    starts: Sequence[int]  # each variable's first row, and then n
+
+
+@dataclass(frozen=True)
+class Consumers:
+    """What the sweep feeds with the guess's approximation."""
+
+    fields: Sink | None = None
+    pinned: Array = field(default_factory=lambda: np.empty(0, int))  # rows where `fields` gets the snapshots' values
+    row_errors: Sink | None = None  # each row's root-mean-square error, for a sweep by rows only
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What one sweep finds of m x N coefficients. Values were multiplied by `scale` to keep their squares in range."""
+
+    coefficients: Array
+    squares: Squares
+    present_rows: Array  # how many of each variable's rows are not masked
+    lost: Array  # the part of the whitened basis's Gram matrix that lies in masked rows
+    scale: float
 
 
 @dataclass(frozen=True)
@@ -37,9 +62,11 @@ class Fit:
     residuals: Array
     norms: Array
     factor: Array  # triangular, with R*R = U*U on the unmasked rows
-    scale: float
-    masked_rows: int
-    watched: Any = None
+    guess: Measurement
+
+    @property
+    def scale(self) -> float:
+        return self.guess.scale
 
     def errors(self, coefficients: Array) -> Array:
         """The error of the leading modes times these coefficients, by Pythagoras."""
@@ -61,66 +88,87 @@ class Fit:
         return np.asarray(errors / np.where(self.norms > 0, self.norms, self.norms.max() or 1.0))
 
 
-def fit(
-    engine: Engine,
-    basis: Matrix,
-    geometry: Geometry,
-    snapshots: Matrix,
-    guess: Array,
-    mean: Matrix | None = None,
-    weights: Matrix | None = None,
-    scale: float | None = None,
-    watch: Callable[[Rebuilt], Any] | None = None,
-) -> Fit:
-    """Least squares by correcting `guess`. One sweep, unless the guess is so poor that its error hides the best one.
+def fit(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | None = None) -> Fit:
+    """Solve the least-squares problem by correcting `guess`.
 
-    `basis` is unweighted; `geometry` is that of the weighted basis. `watch` sees the guess's approximation, block by
-    block, and its results are summed.
+    That takes one sweep, unless the guess is so poor that its error hides the best one.
     """
-    modes, count = guess.shape
-    engine.require(8 * guess.nbytes, f"fitting {modes} modes to {count} snapshots")
-    factor = scale or 1.0
-    coefficients = guess * factor
-    whitening = geometry.whiten(np.eye(modes))
-    matrices = [basis, scaled(snapshots, factor)]
-    matrices += [*([] if mean is None else [scaled(mean, factor)]), *([] if weights is None else [weights])]
+    engine, modes = order.engine, fitting.basis.shape[1]
+    engine.require(8 * order.count * fitting.basis.row_bytes, f"fitting {modes} modes to {order.count} snapshots")
+    first = _measure(order, fitting, guess, 1.0, consumers)
+    if not _SAFE_SQUARES[0] < first.squares.norms.sum() < _SAFE_SQUARES[1]:
+        scale = unit_scale(engine, stage(engine, fitting.snapshots))
+        first = _measure(order, fitting, guess, scale, consumers)
 
-    def visit(modes_here: Block, data: Block, *extras: Block) -> tuple[Array, Array, Array, Array, int, Any]:
-        rows, values = modes_here.values, data.values
-        anomaly, rebuilt = values if mean is None else values - extras[0].values, rows @ coefficients
-        error = anomaly - rebuilt
-        roots = None if weights is None else root_weights(weights.name, extras[-1].values, values, data.start)
-        masked = np.zeros(len(rows), bool)
-        for block in (modes_here, data, *extras[: mean is not None]):
-            if block.masked is not None:
-                masked |= block.masked
-        if masked.any():
-            error[masked], values = 0, np.where(masked[:, None], 0, values)
-        seen = ()
-        if watch:
-            rebuilt = rebuilt if mean is None else rebuilt + extras[0].values
-            seen = watch(Rebuilt(data.start, rebuilt, error, anomaly, roots, masked, factor)) or ()
-        if roots is not None:
-            rows, values, error = rows * roots, values * roots, error * roots
-        left_out = rows[masked] @ whitening
-        lost = adjoint(left_out) @ left_out
-        return adjoint(rows) @ error, column_squares(error), column_squares(values), lost, len(left_out), seen
-
-    watched = None
-    for _ in range(_MAX_SWEEPS):
-        overlap, errors, norms, lost, masked, seen = engine.sweep(
-            "Measuring errors", matrices, visit, result_bytes=guess.nbytes
-        )
-        if scale is None and not 1e-200 < norms.sum() < 1e200:
-            return fit(engine, basis, geometry, snapshots, guess, mean, weights, unit_scale(engine, snapshots), watch)
-        watch, watched = None, seen if watch else watched
-        gram, overlap = np.eye(modes) - lost, adjoint(whitening) @ overlap
-        step = np.linalg.lstsq(gram, overlap)[0] if lost.any() else overlap
-        coefficients = coefficients + whitening @ step
-        residuals = np.maximum(errors - np.einsum("ij,ij->j", overlap.conj(), step).real, 0)
-        if ((residuals >= _TOLERABLE_CANCELLATION * errors) | (errors <= (20 * EPS) ** 2 * norms)).all():
+    latest = first
+    coefficients, residuals = _correct(latest, fitting.geometry)
+    for _ in range(_MAX_SWEEPS - 1):
+        if _is_accurate(residuals, latest.squares):
             break
-    upper = geometry.stretch(np.eye(modes))
-    if lost.any():
-        upper = triangle(gram_factor(gram)[0] @ upper)
-    return Fit(coefficients / factor, np.sqrt(residuals), np.sqrt(norms), upper, factor, masked, watched)
+        latest = _measure(order, fitting, coefficients, first.scale)
+        coefficients, residuals = _correct(latest, fitting.geometry)
+
+    factor = fitting.geometry.stretch(np.eye(modes))
+    if first.lost.any():
+        factor = triangle(gram_factor(np.eye(modes) - first.lost)[0] @ factor)
+    return Fit(coefficients, np.sqrt(residuals), np.sqrt(first.squares.norms.sum(axis=0)), factor, first)
+
+
+def _correct(measured: Measurement, geometry: Geometry) -> tuple[Array, Array]:
+    """Return the best coefficients, and the squares of their residuals."""
+    identity = np.eye(len(measured.coefficients))
+    whitening = geometry.whiten(identity)
+    overlap = adjoint(whitening) @ measured.squares.overlap
+    step = np.linalg.lstsq(identity - measured.lost, overlap)[0] if measured.lost.any() else overlap
+    gain = np.einsum("ij,ij->j", overlap.conj(), step).real
+    residuals = np.maximum(measured.squares.errors.sum(axis=0) - gain, 0)
+    return measured.coefficients + whitening @ step / measured.scale, residuals
+
+
+def _is_accurate(residuals: Array, squares: Squares) -> bool:
+    """Tell whether each residual survived its subtraction from the error, or the error is mere rounding."""
+    errors = squares.errors.sum(axis=0)
+    survived = residuals >= _TOLERABLE_CANCELLATION * errors
+    is_rounding = errors <= (20 * EPS) ** 2 * squares.norms.sum(axis=0)
+    return bool((survived | is_rounding).all())
+
+
+def _measure(
+    order: Order, fitting: Fitting, guess: Guess, scale: float, consumers: Consumers | None = None
+) -> Measurement:
+    """Rebuild all snapshots from the guess in one sweep."""
+    wanted = consumers or Consumers()
+    whitening = fitting.geometry.whiten(np.eye(fitting.basis.shape[1]))
+
+    def visit(patch: Patch) -> Sums:
+        basis, mean, weights = patch.narrow
+        data = patch.snapshots
+        assert basis and data
+        roots = None
+        if fitting.weights and weights:
+            roots = root_weights(fitting.weights.name, weights.values, data.values, data.start)
+        operands = Operands.of(basis, data, mean, roots, fitting.starts)
+        coefficients = guess(data) if callable(guess) else guess[:, patch.columns]
+        rebuilt = rebuild(operands, coefficients, scale, wanted.fields is not None, wanted.row_errors is not None)
+
+        if wanted.fields and rebuilt.fields is not None:
+            pinned = wanted.pinned[(wanted.pinned >= data.start) & (wanted.pinned < data.rows.stop)] - data.start
+            rebuilt.fields[pinned] = data.values[pinned]
+            order.write(wanted.fields, data.start, patch.columns, rebuilt.fields)
+        if wanted.row_errors:
+            wanted.row_errors.write(data.start, _row_errors(rebuilt, operands, scale))
+        left_out = operands.left_out @ whitening
+        found = (coefficients,) if callable(guess) else ()
+        return Sums((*rebuilt.squares, *found), (operands.count_present(), adjoint(left_out) @ left_out))
+
+    sums = order.sweep("Measuring errors", [fitting.basis, fitting.mean, fitting.weights], fitting.snapshots, visit)
+    squares = Squares(*sums.by_snapshot[: len(Squares._fields)])
+    present_rows, lost = sums.common
+    return Measurement(sums.by_snapshot[-1] if callable(guess) else guess, squares, present_rows, lost, scale)
+
+
+def _row_errors(rebuilt: Rebuilt, operands: Operands, scale: float) -> Array:
+    """Return a column of root-mean-square errors. Squares that overflowed are left blank for the next sweep."""
+    assert rebuilt.row_squares is not None
+    errors = np.sqrt(rebuilt.row_squares / operands.snapshots.shape[1]) / scale
+    return np.where(~operands.masked & np.isfinite(errors), errors, np.nan)[:, None]

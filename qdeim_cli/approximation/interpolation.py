@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.blocks import Block
 from ..engine.geometry import Geometry
 from ..engine.linalg import EPS, TIE, adjoint, spectral_norm
-from ..engine.matrix import Array, Matrix
+from ..engine.matrix import Array, Matrix, double
+from ..engine.orders import ByRows, Order, Patch, Sums
 from ..engine.rows import Rows
 from ..engine.staging import Sink
 from ..engine.sweep import Engine
@@ -94,37 +94,60 @@ def interpolant_at(engine: Engine, rows: Rows, geometry: Geometry, weights: Matr
 
 
 @dataclass(frozen=True)
-class Pinning:
-    """A sink that replaces the rows `ids` by their known `values`, so that rounding cannot pollute them."""
+class Known:
+    """K x N values that fields must have in the rows `ids`, free of rounding. NaN stands for one that is not known."""
 
-    sink: Sink
     ids: Array
     values: Array
 
-    def write(self, start: int, values: Array) -> None:
-        here = (self.ids >= start) & (self.ids < start + len(values))
-        rows, known = self.ids[here] - start, self.values[here]
-        values[rows] = np.where(np.isnan(known), values[rows], known)
-        self.sink.write(start, values)
+    def pin(self, fields: Array, start: int, columns: slice) -> None:
+        """Put them into a patch of the fields, whose first row is `start`."""
+        here = (self.ids >= start) & (self.ids < start + len(fields))
+        rows = self.ids[here] - start
+        known = self.values[here, columns]
+        fields[rows] = np.where(np.isnan(known), fields[rows], known)
 
 
-def write_expansion(
-    engine: Engine, basis: Matrix, coefficients: Array, sink: Sink, mean: Matrix | None = None, fill: float = 0
-) -> None:
-    """Write U times the m x N coefficients, plus the mean. Rows that are masked in either get `fill`."""
+@dataclass(frozen=True)
+class Expansion:
+    """U times m x N coefficients, plus the mean. Rows that are masked in either get `fill`."""
 
-    def visit(block: Block, offset: Block | None = None) -> None:
-        values = block.values @ coefficients if offset is None else block.values @ coefficients + offset.values
-        for part in (block, offset):
-            if part and part.masked is not None:
-                values[part.masked] = fill
-        sink.write(block.start, values)
+    basis: Matrix
+    coefficients: Array
+    mean: Matrix | None = None
+    fill: float = 0
+    known: Known | None = None
 
-    engine.sweep("Writing", [basis, mean] if mean else [basis], visit, extra_row_bytes=coefficients[0].nbytes)
+    def write(self, order: Order, sink: Sink) -> None:
+        """Compute and write the n x N values in one sweep."""
+
+        def visit(patch: Patch) -> Sums:
+            basis, mean = patch.narrow
+            assert basis
+            coefficients = self.coefficients[:, patch.columns]
+            dtype = double(basis.values.dtype, coefficients.dtype, mean.values.dtype if mean else float)
+            values = order.empty((len(basis.values), coefficients.shape[1]), dtype)
+            np.matmul(basis.values, coefficients, out=values)
+            if mean:
+                values += mean.values
+            for block in (basis, mean):
+                if block and block.masked is not None:
+                    np.copyto(values, self.fill, where=block.masked[:, None])
+            if self.known:
+                self.known.pin(values, basis.start, patch.columns)
+            order.write(sink, basis.start, patch.columns, values)
+            return Sums()
+
+        order.sweep("Writing", [self.basis, self.mean], None, visit)
+
+
+def write_expansion(engine: Engine, basis: Matrix, coefficients: Array, sink: Sink, known: Known | None = None) -> None:
+    """Write U times the m x N coefficients, row by row."""
+    Expansion(basis, coefficients, known=known).write(ByRows(engine, coefficients.shape[1]), sink)
 
 
 def write_interpolation_matrix(engine: Engine, basis: Matrix, interpolant: Interpolant, sink: Sink) -> None:
-    """M, with exactly the identity in the selected rows when K = m."""
+    """Write M, with exactly the identity in the selected rows when K = m."""
     ids = interpolant.indices
-    sink = Pinning(sink, ids, np.eye(len(ids))) if interpolant.interpolates else sink
-    write_expansion(engine, basis, interpolant.operator, sink)
+    known = Known(ids, np.eye(len(ids))) if interpolant.interpolates else None
+    write_expansion(engine, basis, interpolant.operator, sink, known)

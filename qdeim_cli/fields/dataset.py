@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Quantity:
     dimension: str = ""
     count: int = 1
     leads: bool = False  # its dimension comes first, as time does
+    transposed: bool = False  # its sink takes the `count` x n transpose; only for one that leads
 
 
 class Dataset:
@@ -109,25 +111,33 @@ class Dataset:
         return name
 
     def _reserved(self, quantity: Quantity) -> list[Reserved]:
+        """Describe the quantity's array for each variable."""
         found = []
         for variable, (dimensions, links) in zip(self.layout.variables, self._placed, strict=True):
-            shape, extra = variable.shape, bool(quantity.dimension)
-            own, counts = (quantity.dimension,) * extra, (quantity.count,) * extra
-            dimensions, shape = (
-                (own + dimensions, counts + shape) if quantity.leads else (dimensions + own, shape + counts)
-            )
-            fill = {"_FillValue": np.nan} if quantity.dtype.kind == "f" else {}
+            shape = variable.shape
+            if quantity.dimension and quantity.leads:
+                dimensions = (quantity.dimension, *dimensions)
+                shape = (quantity.count, *shape)
+            elif quantity.dimension:
+                dimensions = (*dimensions, quantity.dimension)
+                shape = (*shape, quantity.count)
+            fill = {"_FillValue": quantity.dtype.type(np.nan)} if quantity.dtype.kind == "f" else {}
             attributes = {**fill, **quantity.attributes(variable), **links}
             name = netcdf_name(variable.name) + quantity.suffix
-            found.append(Reserved(name, dimensions, shape, quantity.dtype, attributes, variable.size * quantity.leads))
+            column_rows = variable.size if quantity.leads and not quantity.transposed else 0
+            found.append(Reserved(name, dimensions, shape, quantity.dtype, attributes, column_rows))
         return found
 
     def create(self, target: Target, quantities: Sequence[Quantity], others: Sequence[Reserved] = ()) -> list[Sink]:
         """Write all but the quantities and the `others`, and return a sink for each of those."""
-        reserved = [*(item for quantity in quantities for item in self._reserved(quantity)), *others]
-        sinks, count = target.define(list(self.entries.values()), reserved, self.attributes), len(self._placed)
-        stacked = [_Stacked(sinks[place * count :][:count], self.layout.starts) for place in range(len(quantities))]
-        return [*stacked, *sinks[count * len(quantities) :]]
+        reserved = [item for quantity in quantities for item in self._reserved(quantity)]
+        sinks = iter(target.define(list(self.entries.values()), [*reserved, *others], self.attributes))
+        joined: list[Sink] = []
+        for quantity in quantities:
+            own = [next(sinks) for _ in self.layout.variables]
+            join = _SideBySide if quantity.transposed else _Stacked
+            joined.append(join(own, self.layout.starts))
+        return [*joined, *sinks]
 
     def in_memory(self, matrices: Sequence[tuple[Quantity, Array]]) -> Contents:
         entries = [
@@ -198,3 +208,15 @@ class _Stacked:
         for sink, first, stop in zip(self.sinks, self.starts, self.starts[1:], strict=False):
             if len(part := values[max(first - start, 0) : max(stop - start, 0)]):
                 sink.write(max(start - first, 0), part)
+
+
+@dataclass(frozen=True)
+class _SideBySide:
+    """Gives each variable's sink its own columns of the transpose."""
+
+    sinks: Sequence[Sink]
+    starts: Sequence[int]
+
+    def write(self, start: int, values: Array) -> None:
+        for sink, (first, stop) in zip(self.sinks, pairwise(self.starts), strict=True):
+            sink.write(start, values[:, first:stop])

@@ -12,7 +12,7 @@ from ..fields.snapshots import Reading
 from ..option import Option
 from . import options
 from .job import job
-from .sampled import Trial, open_trial, sample_basis, solve, values_at
+from .sampled import open_trial, order_for, sample_basis, try_points
 from .session import Session
 
 
@@ -95,8 +95,7 @@ def bound(
     sigma_min = geometry.singular_range[0]
     trial = None
     if data:
-        solution = solve(run, model, interpolant, values_at(run, data, interpolant.indices))
-        trial = Trial.of(run, model, interpolant, data, solution.coefficients)
+        trial = try_points(run, order_for(run, model, interpolant, data), model, interpolant, data)
     result = BoundResult(
         rows=rows,
         rank=rank,

@@ -10,6 +10,7 @@ from ..approximation.fit import fit
 from ..approximation.interpolation import Interpolant
 from ..engine.geometry import Geometry, measure
 from ..engine.matrix import Matrix
+from ..engine.orders import ByRows
 from ..engine.views import leading_columns, weighted
 from ..errors import QdeimError, UsageError, require_choice
 from ..fields.model import Model
@@ -23,7 +24,7 @@ from .job import job
 from .limits import Limits
 from .network import Sensing
 from .options import Output
-from .sampled import open_trial, solve, values_at
+from .sampled import fitting_of, open_trial, solve, values_at
 from .session import Session
 
 
@@ -159,9 +160,12 @@ class _Judge:
     """Errors on the snapshots. After one fit, each selection costs only its own rows."""
 
     def __init__(self, run: Session, model: Model, geometry: Geometry, data: Matrix, noise: Matrix | None) -> None:
-        self._run, self._data, self._noise = run, data, noise
+        order = ByRows(run.engine, data.shape[1])  # each selection reads its rows from the copy that this order makes
+        self._run = run
+        self._data = order.prepare(data)
+        self._noise = noise
         self._guess = np.zeros((model.basis.shape[1], data.shape[1]))
-        self._best = fit(run.engine, model.basis, geometry, data, self._guess, model.mean, model.weights)
+        self._best = fit(order, fitting_of(model, geometry, self._data), self._guess)
 
     def errors(self, model: Model, interpolant: Interpolant, rank: int) -> dict[str, float | None]:
         best, readings = self._best, values_at(self._run, self._data, interpolant.indices)

@@ -1,24 +1,30 @@
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
 
-from ..approximation.interpolation import Pinning, write_expansion
-from ..engine.matrix import Array
+from ..approximation.estimate import Estimate
+from ..approximation.fit import Consumers
+from ..approximation.interpolation import Expansion, Interpolant, Known
+from ..engine.matrix import Array, Matrix, double
+from ..engine.orders import ByRows, cheapest_order
 from ..errors import UsageError
 from ..fields.inputs import Source
-from ..fields.noise import read_noise
+from ..fields.model import Model
+from ..fields.noise import NoiseLevels, read_noise
 from ..fields.readings import read_readings
 from ..fields.snapshots import Reading
 from ..formats.memory import Contents
+from ..formats.output.target import Target
 from ..option import Option
 from . import options
 from .job import job
-from .maps import Errors, Maps
+from .maps import Errors, Maps, create_maps, error_histories, summarize_errors, takes_snapshots
 from .options import Output
 from .results import as_xarray
-from .sampled import Trial, open_trial, sample_basis, solve, values_at, write_operator
+from .sampled import Trial, open_trial, order_for, sample_basis, solve, try_points, write_operator
 from .session import Session
 
 
@@ -74,6 +80,7 @@ def project(
     coefficients: Annotated[
         Output, Option("--coefficients FILE", "Write the m x N coefficients (S'U)^-1 X[S].")
     ] = None,
+    dtype: options.Dtype = "double",
     noise: options.Noise = None,
     interpolation: options.Interpolation = None,
     rank: options.Rank = None,
@@ -98,70 +105,166 @@ def project(
     >>> qdeim.project(basis, qdeim.select(basis).indices, snapshots).relative_error < 0.01
     True
     """
+    has_readings = snapshots is not None or values is not None
     if snapshots is not None and values is not None:
         raise UsageError("give snapshots or --values, not both")
-    has_readings = snapshots is not None or values is not None
     if not has_readings and (interpolation is None or output or coefficients):
         raise UsageError("there is nothing to project: give snapshots, or --values measured at the indices")
     if snapshots is None and plot is not None:
         raise UsageError("--plot shows errors, which need snapshots")
-    target = run.outputs.field(output, "approximation")
+    options.output_dtype(dtype)
+    destination = _Destination(run.outputs.field(output, "approximation"), dtype)
     coefficient_target = run.outputs.array(coefficients, "coefficients")
     matrix_target = run.outputs.array(interpolation, "interpolation")
     save_plot = run.plot(plot)
-    given = {"weights": weights} | ({"mean": mean} if has_readings else {})
+
+    given = {"weights": weights, "mean": mean} if has_readings else {"weights": weights}
     model, data = open_trial(run, basis, rank, snapshots, reading, **given)
-    levels, layout = read_noise(run.files, noise, model.layout), model.layout
-    interpolant = sample_basis(run, model, indices, one_based, may_estimate=model.is_stored)
-    ids, (rows, modes) = interpolant.indices, model.basis.shape
-    if len(ids) >= modes and levels is None:
-        interpolant.require_regular(model.basis.name)
+    sensors = _open_sensors(run, model, indices, one_based, noise)
+    ids = sensors.interpolant.indices
 
-    readings = values_at(run, data, ids) if data else np.empty((len(ids), 0))
-    if values is not None:
-        readings, times = read_readings(run.files, values, reading, layout, ids, one_based)
-        layout = layout.with_series_of(times)
-        _warn_of_missing(run, readings)
-    solution = solve(run, model, interpolant, readings, levels)
-    maps = Maps(run, target, layout, solution)
-    sink = Pinning(maps.sink, ids, readings) if maps.sink and interpolant.interpolates and levels is None else maps.sink
-    canvas = None
-    if save_plot:
-        from . import pictures
-        from .canvas import Canvas
-
-        canvas = Canvas(layout)
-    trial, errors = None, Errors(model, sink, canvas)
     if data:
-        trial = Trial.of(run, model, interpolant, data, solution.coefficients, errors.watch)
-    elif sink:
-        write_expansion(run.engine, model.basis, solution.coefficients, sink, model.mean, math.nan)
-    if maps.deviations:
-        solution.write_deviations(run.engine, model.basis, maps.deviations)
+        rebuilt = _project_snapshots(run, model, sensors, data, destination, save_plot)
+    elif values is not None:
+        readings, times = read_readings(run.files, values, reading, model.layout, ids, one_based)
+        _warn_of_missing(run, readings)
+        timed_model = replace(model, layout=model.layout.with_series_of(times))
+        rebuilt = _project_readings(run, timed_model, sensors, readings, destination)
+    else:
+        rebuilt = _Projection(solve(run, model, sensors.interpolant, np.empty((len(ids), 0)), sensors.noise), Maps())
+
+    if rebuilt.maps.deviations:
+        rebuilt.solution.write_deviations(run.engine, model.basis, rebuilt.maps.deviations)
     if coefficient_target:
-        coefficient_target.save(solution.coefficients)
+        coefficient_target.save(rebuilt.solution.coefficients)
     if matrix_target:
-        write_operator(run, model, interpolant, levels, matrix_target)
-    if save_plot and canvas and trial and data:
-        save_plot(pictures.error_figure(run, data.name, layout, canvas, errors.histories(trial.best), ids))
-    return ProjectResult(
-        rows=rows,
-        rank=modes,
-        points=len(ids),
-        snapshots=readings.shape[1],
-        masked_rows=trial.best.masked_rows if trial else 0,
-        constant=interpolant.constant if len(ids) >= modes else None,
-        inverse_norm=interpolant.inverse_norm if len(ids) >= modes else None,
-        relative_error=trial.relative_error if trial else None,
-        best_relative_error=trial.best_relative_error if trial else None,
-        expected_error=solution.expected_error(model.deviations("")) if model.is_stored else None,
-        passes=run.engine.passes,
-        coefficients=solution.coefficients,
-        **errors.report(trial.best if trial else None, readings.shape[1]),
-        **maps.returned(),
-    )
+        write_operator(run, model, sensors.interpolant, sensors.noise, matrix_target)
+    return _report(run, model, sensors, rebuilt)
+
+
+@dataclass(frozen=True)
+class _Destination:
+    """The values of -o and --dtype."""
+
+    target: Target | None
+    precision: str
+
+
+@dataclass(frozen=True)
+class _Sensors:
+    """The points, and the noise level of each row if one was given."""
+
+    interpolant: Interpolant
+    noise: Matrix | None
+
+    @property
+    def determine_modes(self) -> bool:
+        points, modes = self.interpolant.sampled.shape
+        return bool(points >= modes)
+
+    @property
+    def need_prior(self) -> bool:
+        """Whether even complete readings call for the noise-aware estimate."""
+        return self.noise is not None or not self.determine_modes
+
+    @property
+    def are_reproduced(self) -> bool:
+        """Whether the fields equal the readings at the points."""
+        return self.noise is None and self.interpolant.interpolates
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """What came of the sweep. Only snapshots give a `trial`."""
+
+    solution: Estimate
+    maps: Maps
+    trial: Trial | None = None
+
+
+def _open_sensors(run: Session, model: Model, indices: Source, one_based: bool, noise: NoiseLevels) -> _Sensors:
+    levels = read_noise(run.files, noise, model.layout)
+    sensors = _Sensors(sample_basis(run, model, indices, one_based, may_estimate=model.is_stored), levels)
+    if not sensors.need_prior:
+        sensors.interpolant.require_regular(model.basis.name)
+    return sensors
+
+
+def _project_snapshots(
+    run: Session,
+    model: Model,
+    sensors: _Sensors,
+    snapshots: Matrix,
+    destination: _Destination,
+    save_plot: Callable[[Any], None] | None,
+) -> _Projection:
+    """Rebuild the snapshots from their own values at the points, write them, and measure their errors."""
+    interpolant = sensors.interpolant
+    order = order_for(run, model, interpolant, snapshots)
+    if save_plot or not takes_snapshots(destination.target):  # the plot shows each row's error
+        order = ByRows(run.engine, order.count)
+    computed = double(*(matrix.dtype for matrix in (model.basis, model.mean, snapshots) if matrix))
+    dtype = options.output_dtype(destination.precision, computed)
+    maps = create_maps(run, destination.target, model.layout, order, dtype, sensors.need_prior)
+    consumers = Consumers(maps.fields, interpolant.indices) if sensors.are_reproduced else Consumers(maps.fields)
+    if save_plot is None:
+        trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
+        return _Projection(trial.solution, maps, trial)
+
+    from .canvas import Canvas
+    from .pictures import error_figure
+
+    canvas = Canvas(model.layout)
+    trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, replace(consumers, row_errors=canvas))
+    histories = error_histories(trial.best.guess)
+    save_plot(error_figure(run, snapshots.name, model.layout, canvas, histories, interpolant.indices))
+    return _Projection(trial.solution, maps, trial)
+
+
+def _project_readings(
+    run: Session, model: Model, sensors: _Sensors, readings: Array, destination: _Destination
+) -> _Projection:
+    """Rebuild fields from K x N readings, and write them."""
+    solution = solve(run, model, sensors.interpolant, readings, sensors.noise)
+    count = readings.shape[1]
+    order = cheapest_order(run.engine, model.basis, None, count)
+    if not takes_snapshots(destination.target):
+        order = ByRows(run.engine, count)
+    dtype = options.output_dtype(destination.precision, solution.coefficients.dtype)
+    maps = create_maps(run, destination.target, model.layout, order, dtype, uncertain=bool(solution.groups))
+    if maps.fields:
+        known = Known(sensors.interpolant.indices, readings) if sensors.are_reproduced else None
+        Expansion(model.basis, solution.coefficients, model.mean, math.nan, known).write(order, maps.fields)
+    return _Projection(solution, maps)
 
 
 def _warn_of_missing(run: Session, readings: Array) -> None:
-    if count := int(np.isnan(readings).sum()):
+    count = int(np.isnan(readings).sum())
+    if count:
         run.host.warn(f"{count:,} of {readings.size:,} readings are missing; each is left out of its own snapshot")
+
+
+def _report(run: Session, model: Model, sensors: _Sensors, projection: _Projection) -> ProjectResult:
+    rows, modes = model.basis.shape
+    interpolant, solution, trial = sensors.interpolant, projection.solution, projection.trial
+    errors = summarize_errors(trial.best.guess, model.layout) if trial else Errors()
+    return ProjectResult(
+        rows=rows,
+        rank=modes,
+        points=len(interpolant.indices),
+        snapshots=solution.coefficients.shape[1],
+        masked_rows=rows - int(trial.best.guess.present_rows.sum()) if trial else 0,
+        constant=interpolant.constant if sensors.determine_modes else None,
+        inverse_norm=interpolant.inverse_norm if sensors.determine_modes else None,
+        relative_error=trial.relative_error if trial else None,
+        best_relative_error=trial.best_relative_error if trial else None,
+        rmse=errors.rmse,
+        anomaly_error=errors.anomaly_error,
+        variables=errors.variables,
+        expected_error=solution.expected_error(model.deviations("")) if model.is_stored else None,
+        passes=run.engine.passes,
+        approximation=projection.maps.array(""),
+        coefficients=solution.coefficients,
+        std=projection.maps.array("_std"),
+        maps=projection.maps.contents(),
+    )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from ...engine.matrix import Array, split
+from ...engine.matrix import Array, double, split
 from ...engine.rawfile import RawArray, packed_strides
 from ...errors import QdeimError
 from ..entry import Entry
@@ -96,15 +96,16 @@ class RawDraft:
             self.placement = Placement(str(path), stream.tell())
 
     def blocks(self) -> Iterator[tuple[int, Array]]:
-        """The first row and the values of each block, always with two axes."""
+        """Yield the first row and the values of each block, always with two axes. Floats come as doubles."""
         shape = (self.shape[0], int(np.prod(self.shape[1:])))
+        dtype = double(self.dtype) if self.dtype.kind in "fc" else self.dtype
         with open(self.path, "rb") as stream:
             strides = packed_strides(shape, self.dtype)
             raw = RawArray(
                 str(self.path), lambda: nullcontext(stream.fileno()), self.placement.offset, self.dtype, strides
             )
             for rows in split(slice(0, shape[0]), 1 + (1 << 21) // strides[0]):
-                yield rows.start, raw((rows, slice(0, shape[1])))
+                yield rows.start, raw((rows, slice(0, shape[1]))).astype(dtype, copy=False)
 
 
 class ConvertingWriter(Writer):
