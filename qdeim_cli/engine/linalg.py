@@ -51,22 +51,26 @@ def spectral_norm(values: Array) -> float:
     if not np.isfinite(values).all():
         return float("inf")
     if min(values.shape) >= _LANCZOS_ORDER:
-        norm = _lanczos_norm(values)
+        norm = lanczos_norm(lambda vector: adjoint_times(values, values @ vector), values.shape[1], values.dtype)
         if norm is not None:
             return norm
     return float(np.linalg.norm(values, 2))
 
 
-def _lanczos_norm(values: Array) -> float | None:
-    """Find the largest singular value by Lanczos's method on A*A. Return None if it does not reach rounding level."""
-    order = values.shape[1]
-    vectors = np.empty((min(order // 2, _LANCZOS_STEPS), order), np.result_type(values, float))
+def adjoint_times(values: Array, vector: Array) -> Array:
+    """Return `adjoint(values) @ vector`, without a conjugated copy of the matrix."""
+    return np.asarray((vector.conj() @ values).conj())
+
+
+def lanczos_norm(normal: Callable[[Array], Array], order: int, dtype: np.dtype) -> float | None:
+    """Find the 2-norm of A, where `normal` applies A*A. Return None if Lanczos's method does not reach rounding."""
+    vectors = np.empty((min(order, _LANCZOS_STEPS), order), np.result_type(dtype, float))
     tridiagonal = np.zeros((len(vectors) + 1, len(vectors) + 1))
     start = uniform_hash(np.arange(order), seed=1) - 0.5
     vector = start / np.linalg.norm(start)
     for step in range(len(vectors)):
         vectors[step] = vector
-        vector = ((values @ vector).conj() @ values).conj()
+        vector = normal(vectors[step])
         tridiagonal[step, step] = np.vdot(vectors[step], vector).real
         if not 1e-100 < tridiagonal[step, step] < 1e100:
             return None

@@ -1,11 +1,14 @@
 """The search's rounds on the exact copy: settle a run of picks, then bring all rows up to date by matrix products."""
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.linalg import TIE, squared
 from ..engine.matrix import Array
+from ..engine.rows import Rows
 from .remainders import Remainders
 from .rule import ReducingRule
 from .shortlist import ranking_keys
@@ -17,37 +20,71 @@ _FEWEST_WORKING_ROWS = 128
 _UPDATE_COST = 4  # of a remainder in a round, over that of a working row in a step
 
 
-def picks_from(copy: Remainders, rule: ReducingRule, taken: Array, count: int) -> Array:
-    """Return the rule's next `count` rows, or fewer if none are left. `copy` holds the plain rows, and is used up."""
-    _apply_reducer(copy, rule.reducer, taken)
+@dataclass(frozen=True)
+class FactoredRows(Rows):
+    """m rows of m modes, which are the triangle `lower` times a unitary matrix."""
+
+    lower: Array
+
+
+class Picks(NamedTuple):
+    ids: Array
+    lower: Array | None  # as in `FactoredRows`, if the rule measures distances and chose all the rows
+
+
+def picks_from(copy: Remainders, rule: ReducingRule, taken: Array, count: int) -> Picks:
+    """Find the rule's next `count` rows, or fewer if none are left. `copy` holds the plain rows, and is used up."""
+    copy.drop(taken)
+    _apply_reducer(copy, rule.reducer)
     is_distance = rule.gain().summed
-    working_rows = 2 * _FEWEST_WORKING_ROWS
-    picks = np.empty(0, np.int64)
+    lower = np.zeros((count, count), copy.dtype) if is_distance and count == copy.modes else None
+    working_rows = _next_working_rows(copy, 2 * _FEWEST_WORKING_ROWS, _PANEL_COLUMNS)
+    ids = np.empty(0, np.int64)
     with copy.engine.progress("Pivoting", count) as advance:
-        while len(picks) < count:
-            limit = count - len(picks)
+        while len(ids) < count:
+            start = len(ids)
             if is_distance:
-                run = _farthest_rows(copy, working_rows, min(limit, _LONGEST_RUN), rule.floor)
+                run = _farthest_rows(copy, working_rows, min(count - start, _LONGEST_RUN), rule.floor)
                 working_rows = _next_working_rows(copy, working_rows, len(run))
             else:
-                run = _largest_leading_entries(copy, min(limit, _PANEL_COLUMNS), rule.floor)
-            picks = np.concatenate([picks, run])
-            advance(len(run))
-            if len(run) in (0, limit):
+                run = _largest_leading_entries(copy, min(count - start, _PANEL_COLUMNS), rule.floor)
+            if not len(run):
                 break
-            ascending = np.sort(run)
-            remainders = copy.take(ascending)[np.searchsorted(ascending, run)]
-            copy.reduce(rule.reduction(remainders), copy.width - len(run), run)
-    return picks
+            reduced = _choose(copy, rule, run)
+            ids = np.concatenate([ids, run])
+            if lower is not None:
+                lower[start : len(ids), : len(ids)] = np.tril(reduced[:, : len(ids)], start)
+            advance(len(run))
+    return Picks(ids, lower)
 
 
-def _apply_reducer(copy: Remainders, reducer: Array, taken: Array) -> None:
+def _choose(copy: Remainders, rule: ReducingRule, run: Array) -> Array:
+    """Take a run of picks out of the copy, and reduce the other rows by them. Return the picks, reduced alike."""
+    ascending = np.sort(run)
+    rows = copy.take(ascending, with_spent=True)[np.searchsorted(ascending, run)]
+    remainders = rows[:, -copy.width :]
+    reduction = rule.reduction(remainders)
+    reduction(remainders)
+    copy.drop(run)
+    if len(run) < copy.width:
+        copy.reduce(reduction, len(run))
+    return rows
+
+
+def _apply_reducer(copy: Remainders, reducer: Array) -> None:
     """Turn the plain rows into remainders. Without kept rows, that is at most a scaling of the modes."""
-    scales = reducer.diagonal()
-    if len(taken) or np.count_nonzero(reducer) > np.count_nonzero(scales):
-        copy.reduce(lambda values: values @ reducer.T, len(reducer), taken)
+    spent, scales = copy.modes - len(reducer), reducer.diagonal()
+
+    def multiply(values: Array) -> None:
+        values[:, spent:] = values @ reducer.T
+
+    def scale(values: Array) -> None:
+        values *= scales
+
+    if spent or np.count_nonzero(reducer) > np.count_nonzero(scales):
+        copy.reduce(multiply, spent)
     elif (scales != 1).any():
-        copy.reduce(lambda values: values * scales, len(reducer), taken)
+        copy.reduce(scale, 0)
 
 
 def _next_working_rows(copy: Remainders, working_rows: int, settled: int) -> int:

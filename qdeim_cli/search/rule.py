@@ -8,7 +8,7 @@ from typing import Self
 
 from ..engine.matrix import Array
 
-Reduction = Callable[[Array], Array]  # from the remainders of some rows to their next, shorter ones
+Reduction = Callable[[Array], None]  # changes the remainders of some rows in place
 
 
 @dataclass(frozen=True)
@@ -60,4 +60,7 @@ class ReducingRule(Rule):
 
     @abstractmethod
     def reduction(self, chosen: Array) -> Reduction:
-        """Return what b picks, with these b x w remainders, do to the remainders of all rows."""
+        """Return what b picks, with these b x w remainders, do to any remainder. Its last w - b entries are the next.
+
+        Where the gain is summed, the change must be unitary.
+        """

@@ -16,7 +16,7 @@ from ..engine.rows import Rows, among
 from ..errors import QdeimError
 from . import programs
 from .contenders import Contenders, contenders, winners
-from .rounds import picks_from
+from .rounds import FactoredRows, picks_from
 from .rule import Gain, ReducingRule, Rule
 from .screens import ids_of
 from .steps import Steps
@@ -58,12 +58,18 @@ class Search:
         """Return `chosen`, followed by the next `count` picks of a rule that already knows of it."""
         survey = self._survey
         if count and isinstance(rule, ReducingRule) and survey.suits_remainders:
-            picks = survey.fetch(picks_from(survey.remainders(), rule, chosen.ids, count))
+            picks = self._exact_picks(rule, chosen.ids, count)
         else:
             picks = self._screened_picks(chosen, rule, count)
         if len(picks) < count:
             raise too_few_rows(survey.matrix, len(chosen) + count, len(chosen) + len(picks))
         return chosen + picks if len(chosen) else picks
+
+    def _exact_picks(self, rule: ReducingRule, taken: Array, count: int) -> Rows:
+        """Return up to `count` picks, from rounds on the exact copy."""
+        picks = picks_from(self._survey.remainders(), rule, taken, count)
+        rows = self._survey.fetch(picks.ids)
+        return rows if picks.lower is None else FactoredRows(rows.ids, rows.values, picks.lower)
 
     def _screened_picks(self, chosen: Rows, rule: Rule, count: int) -> Rows:
         """Return up to `count` picks, from rounds on the packed copy."""
@@ -101,7 +107,7 @@ class Search:
         survey = self._survey
         if not survey.suits_remainders:
             return self.propose(rule, taken, count)[0]
-        return survey.fetch(picks_from(survey.promising_remainders(), rule, taken, count))
+        return self._exact_picks(rule, taken, count)
 
     def propose(self, rule: Rule, taken: Array, count: int) -> tuple[Rows, Steps]:
         """Up to `count` picks from the working set, and the gains at their steps."""

@@ -101,9 +101,6 @@ class Survey:
             self.engine.sweep("Copying", [self.matrix], copy.add, max)
         return copy
 
-    def promising_remainders(self) -> Remainders:
-        return self.remainders()
-
     @cached_property
     def packed_sample(self) -> Array:
         return self.screen.packed_rows(self.sample.ids, self.sample.values)

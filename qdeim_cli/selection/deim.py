@@ -39,11 +39,10 @@ class Elimination(ReducingRule):
         except np.linalg.LinAlgError:  # the selection is singular, and will be refused for that
             fit = np.zeros_like(chosen[:, count:])
 
-        def reduced(values: Array) -> Array:
-            change = values[:, :count] @ fit
-            return np.subtract(values[:, count:], change, out=change)
+        def subtract(values: Array) -> None:
+            values[:, count:] -= values[:, :count] @ fit
 
-        return reduced
+        return subtract
 
 
 def eliminate(reducer: Array, remainder: Array, pivot: int) -> Array:

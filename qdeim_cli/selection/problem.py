@@ -17,10 +17,11 @@ from ..errors import QdeimError, UsageError, require_choice, require_positive
 from ..option import Option
 from ..search.network import Network
 from ..search.remainders import suits_remainders
+from ..search.rounds import FactoredRows
 from ..search.rule import Rule
 from ..search.search import Search, too_few_rows
 from ..search.survey import Copy, Survey
-from . import square
+from .square import quickest
 
 _DEPENDENT = 1e-10
 
@@ -173,10 +174,8 @@ class Problem:
         geometry = self.survey.geometry
         if geometry.scale != 1:
             rows = Rows(rows.ids, rows.values / geometry.scale)
-        interpolant = interpolant_at(self.engine, rows, geometry, self.weights)
-        if interpolant.interpolates and self.modes >= square.FEWEST_MODES:
-            interpolant = square.SquareInterpolant(**vars(interpolant))
-        return Outcome(interpolant)
+        lower = rows.lower if isinstance(rows, FactoredRows) else None
+        return Outcome(quickest(interpolant_at(self.engine, rows, geometry, self.weights), lower))
 
 
 def orthogonal_part(row: Array, span: Array) -> Array:

@@ -37,8 +37,9 @@ class Pivoting(ReducingRule):
     def after_all(self, rows: Array) -> Self:
         if not len(rows):
             return self
-        reduction = self.reduction(rows @ self.reducer.T)
-        return type(self)(np.ascontiguousarray(reduction(self.reducer.T).T), self.floor)
+        turned = self.reducer.T.copy()
+        self.reduction(rows @ turned)(turned)
+        return type(self)(turned[:, len(rows) :].T.copy(), self.floor)
 
     def reduction(self, chosen: Array) -> Reduction:
         """Gather the b reflections into I - V T V*, as LAPACK's blocked QR does, so that they are two products."""
@@ -48,13 +49,12 @@ class Pivoting(ReducingRule):
         np.fill_diagonal(mirrors, 1)
         overlaps = np.triu(mirrors.conj() @ mirrors.T, 1)
         triangle = np.linalg.solve(np.eye(count) + scales[:, None] * overlaps, np.diag(scales))
-        left, right = adjoint(mirrors), triangle.conj() @ mirrors[:, count:]
+        left, right = adjoint(mirrors), triangle.conj() @ mirrors
 
-        def reduced(values: Array) -> Array:
-            change = values @ left @ right
-            return np.subtract(values[:, count:], change, out=change)
+        def reflect(values: Array) -> None:
+            values -= values @ left @ right
 
-        return reduced
+        return reflect
 
 
 def pivoting(problem: Problem) -> Pivoting:

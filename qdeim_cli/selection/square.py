@@ -1,4 +1,4 @@
-"""The constant of as many rows as modes, at half the cost where there are hundreds."""
+"""The constant of as many rows as modes. With hundreds of them, a QR factorization would cost as much as the search."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..approximation.interpolation import Interpolant
-from ..engine.linalg import uniform_hash
-from ..engine.matrix import Array
+from ..engine.linalg import adjoint_times, lanczos_norm, uniform_hash
+from ..engine.matrix import Array, split
 
-FEWEST_MODES = 128
+_FEWEST_MODES = 128
 _BACKWARD_ERROR = 1e-14
+_BLOCK = 64
+_WELL_CONDITIONED = 1e4  # the largest constant for which solving with L L* loses no digits that matter
 
 
 @dataclass(frozen=True)
@@ -29,3 +31,59 @@ class SquareInterpolant(Interpolant):
         if residual <= _BACKWARD_ERROR * np.linalg.norm(self.sampled) * np.linalg.norm(solution) < np.inf:
             return inverse
         return super()._inverse
+
+
+@dataclass(frozen=True)
+class FactoredInterpolant(SquareInterpolant):
+    """For an orthonormal basis whose sampled rows S are L Q, with Q unitary. Then S S* = L L*, so no inverse is needed."""
+
+    lower: Array
+
+    @cached_property
+    def inverse_norm(self) -> float:
+        if self.lower.diagonal().all():
+            norm = lanczos_norm(self._solve_gram, len(self.lower), self.lower.dtype)
+            if norm is not None and norm < _WELL_CONDITIONED:
+                return norm
+        return super().inverse_norm
+
+    @cached_property
+    def constant(self) -> float:
+        factor = self.geometry.factor
+        if factor is None:
+            return self.inverse_norm
+
+        def normal(vector: Array) -> Array:
+            """Apply A*A for A = R S^-1, where S^-1 = S* (S S*)^-1."""
+            stretched = factor @ adjoint_times(self.sampled, self._solve_gram(vector))
+            return self._solve_gram(self.sampled @ adjoint_times(factor, stretched))
+
+        if self.inverse_norm < _WELL_CONDITIONED:
+            norm = lanczos_norm(normal, len(self.lower), self.lower.dtype)
+            if norm is not None:
+                return norm
+        return super().constant
+
+    @cached_property
+    def _diagonal_inverses(self) -> list[tuple[slice, Array]]:
+        return [(span, np.linalg.inv(self.lower[span, span])) for span in split(slice(0, len(self.lower)), _BLOCK)]
+
+    def _solve_gram(self, vector: Array) -> Array:
+        """Solve L L* x = vector by blocks. SciPy's solver takes longer to import than all of this runs."""
+        solution = vector.copy()
+        for span, inverse in self._diagonal_inverses:
+            solution[span] = inverse @ (solution[span] - self.lower[span, : span.start] @ solution[: span.start])
+        for span, inverse in reversed(self._diagonal_inverses):
+            solution[span] = adjoint_times(inverse, solution[span])
+            solution[: span.start] -= adjoint_times(self.lower[span, : span.start], solution[span])
+        return solution
+
+
+def quickest(interpolant: Interpolant, lower: Array | None) -> Interpolant:
+    """Return the same interpolant, in the form that finds its constant soonest. `lower` is its L, if that is known."""
+    if not interpolant.interpolates or len(interpolant.indices) < _FEWEST_MODES:
+        return interpolant
+    parts = interpolant.indices, interpolant.sampled, interpolant.geometry, interpolant.roots
+    if lower is None or not interpolant.geometry.orthonormal:
+        return SquareInterpolant(*parts)
+    return FactoredInterpolant(*parts, lower)
