@@ -17,7 +17,7 @@ from .rule import Reduction
 FEWEST_MODES = 32
 _MOST_ROWS_PER_MODE = 256  # taller bases are faster on the packed copy
 _MOST_ROWS_PER_MODE_ON_DISK = 32  # each round rewrites the copy
-_PANEL_BYTES, _FEWEST_PANEL_ROWS = MIB // 2, 128
+_PANEL_BYTES, _FEWEST_PANEL_ROWS = MIB, 256
 _TASKS_PER_THREAD = 8
 
 

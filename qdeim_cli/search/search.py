@@ -16,7 +16,7 @@ from ..engine.rows import Rows, among
 from ..errors import QdeimError
 from . import programs
 from .contenders import Contenders, contenders, winners
-from .rounds import FactoredRows, picks_from
+from .rounds import FactoredRows, Picks, picks_from
 from .rule import Gain, ReducingRule, Rule
 from .screens import ids_of
 from .steps import Steps
@@ -58,16 +58,14 @@ class Search:
         """Return `chosen`, followed by the next `count` picks of a rule that already knows of it."""
         survey = self._survey
         if count and isinstance(rule, ReducingRule) and survey.suits_remainders:
-            picks = self._exact_picks(rule, chosen.ids, count)
+            picks = self._fetch_picks(picks_from(survey.remainders(), rule, chosen.ids, count))
         else:
             picks = self._screened_picks(chosen, rule, count)
         if len(picks) < count:
             raise too_few_rows(survey.matrix, len(chosen) + count, len(chosen) + len(picks))
         return chosen + picks if len(chosen) else picks
 
-    def _exact_picks(self, rule: ReducingRule, taken: Array, count: int) -> Rows:
-        """Return up to `count` picks, from rounds on the exact copy."""
-        picks = picks_from(self._survey.remainders(), rule, taken, count)
+    def _fetch_picks(self, picks: Picks) -> Rows:
         rows = self._survey.fetch(picks.ids)
         return rows if picks.lower is None else FactoredRows(rows.ids, rows.values, picks.lower)
 
@@ -103,11 +101,13 @@ class Search:
         return min(missing, longest, max(_SHORTEST_PROPOSAL, 2 * max(progress[-2:])))
 
     def sketch(self, rule: ReducingRule, taken: Array, count: int) -> Rows:
-        """Return up to `count` good picks, without a sweep. They need not be the rule's own."""
+        """Return up to `count` picks from promising rows alone. They need not be the rule's picks from all rows."""
         survey = self._survey
         if not survey.suits_remainders:
             return self.propose(rule, taken, count)[0]
-        return self._exact_picks(rule, taken, count)
+        ids, copy = survey.promising_remainders()
+        picks = picks_from(copy, rule, np.flatnonzero(among(ids, taken)), count)
+        return self._fetch_picks(Picks(ids[picks.ids], picks.lower))
 
     def propose(self, rule: Rule, taken: Array, count: int) -> tuple[Rows, Steps]:
         """Up to `count` picks from the working set, and the gains at their steps."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.blocks import Block, checked
 from ..engine.geometry import Geometry, measure
 from ..engine.linalg import blockwise, spread
-from ..engine.matrix import Array, Matrix, split
+from ..engine.matrix import Array, Dense, Matrix, split
 from ..engine.rows import RowMask, Rows
 from ..engine.staging import stage
 from ..engine.sweep import Engine
@@ -40,6 +40,12 @@ def chosen_screen() -> Screen:
     return NumpyScreen() if path == "numpy" else CompiledScreen(path)
 
 
+def _longest_and_spread(ids: Array, squares: Array, modes: int) -> Array:
+    """Return the ascending numbers of the longest rows, one for each mode, and of twice as many evenly spread ones."""
+    longest = np.argsort(-ranking_keys(ids, squares))[:modes]
+    return np.asarray(ids[np.union1d(longest, spread(len(ids), 2 * modes))])
+
+
 class Survey:
     """A basis read once: its geometry, an even `sample` of its usable rows, and the `copy` that was asked for.
 
@@ -62,6 +68,7 @@ class Survey:
             engine.require(5 * whole * row_bytes, f"{basis.name}: selecting {points} rows")
         self.holds_all = whole == rows  # then the sample is every usable row
         self._sample_ids = spread(rows, rows if self.holds_all else size // _SAMPLE_SHARE)
+        self._promising: Array | None = None
         self.list_size = size - size // _SAMPLE_SHARE
         self.geometry = self.own_geometry = self._read(copy)
         if self.geometry.scale != 1:
@@ -99,7 +106,19 @@ class Survey:
         if copy is None:
             copy = Remainders(self.engine, self.matrix, self._excluded)
             self.engine.sweep("Copying", [self.matrix], copy.add, max)
+        copy.drop(np.empty(0, np.int64))
+        self._promising = _longest_and_spread(*copy.squares(), self.matrix.shape[1])
         return copy
+
+    def promising_remainders(self) -> tuple[Array, Remainders]:
+        """Return the numbers of a few usable rows for each mode, and an exact copy of those, which counts from 0."""
+        if self._promising is None:
+            self.remainders()
+        assert self._promising is not None
+        rows, alone = Dense(self.fetch(self._promising).values), self.engine.alone()
+        copy = Remainders(alone, rows, None)
+        alone.sweep("Copying", [rows], copy.add, max)
+        return self._promising, copy
 
     @cached_property
     def packed_sample(self) -> Array:

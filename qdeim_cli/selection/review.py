@@ -12,7 +12,7 @@ _LEAST_EXPONENT = 0.05  # K well-placed points lower the constant like K^-0.5
 
 
 def doubt_about(problem: Problem, method: str, chosen: Interpolant) -> str | None:
-    """No sweep is made."""
+    """Return a warning if the rows could be much better."""
     modes, points, reached = problem.modes, problem.points, chosen.constant
     if method == "random" and not reached < SINGULAR:
         return "these random rows do not determine the modes; try another --seed"
@@ -41,7 +41,9 @@ def _pivoting_constant(problem: Problem) -> float:
     """Return the constant of Q-DEIM on promising rows alone."""
     spanned = problem.kept[problem.independent_places]
     rule = pivoting(problem).after_all(spanned.values)
-    witness = spanned + problem.search.sketch(rule, problem.keep, problem.modes - len(spanned))
+    witness = problem.search.sketch(rule, problem.keep, problem.modes - len(spanned))
+    if len(spanned):
+        witness = spanned + witness
     if len(witness) < problem.modes:
         return math.inf
     with problem.engine.dense_work(problem.modes):

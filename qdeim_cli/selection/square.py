@@ -35,7 +35,7 @@ class SquareInterpolant(Interpolant):
 
 @dataclass(frozen=True)
 class FactoredInterpolant(SquareInterpolant):
-    """For an orthonormal basis whose sampled rows S are L Q, with Q unitary. Then S S* = L L*, so no inverse is needed."""
+    """For an orthonormal basis whose sampled rows S are L Q, with Q unitary. S S* = L L* replaces the inverse."""
 
     lower: Array
 
