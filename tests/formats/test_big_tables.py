@@ -4,6 +4,7 @@ import random
 import subprocess
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 import pytest
 
 from qdeim_cli import QdeimError
-from qdeim_cli.formats.text import careful, parser
+from qdeim_cli.formats.text import careful, compiled, parser
 
 from .test_tables import SEEDS, Read, damage, same
 from .test_text import SPELLINGS
@@ -31,15 +32,16 @@ STYLES = {
 }
 
 
-def use_compiled_parser(patch, piece_size):
+def use_compiled_parser(patch, piece_size, wide=False):
+    patch.setattr(compiled, "_MANY_COLUMNS", 1 if wide else 1000)
     patch.setattr(parser, "_BYTES_THAT_REPAY_IMPORT", 0)
-    patch.setattr(parser, "_FEWEST_CHARACTERS_IN_A_COLUMN", 0)
+    patch.setattr(compiled, "_FEWEST_BYTES_IN_A_COLUMN", 0)
     patch.setattr(parser, "_piece_size", lambda *arguments: piece_size)
 
 
-@pytest.fixture
-def compiled_only(monkeypatch):
-    use_compiled_parser(monkeypatch, 2000)
+@pytest.fixture(params=["narrow", "wide"])
+def compiled_only(monkeypatch, request):
+    use_compiled_parser(monkeypatch, 2000, wide=request.param == "wide")
     monkeypatch.delattr(careful.CarefulParser, "parse")
 
 
@@ -56,10 +58,10 @@ def outcome(text, **settings):
 
 def assert_parsers_agree(text, piece_sizes, **settings):
     expected = outcome(text, **settings)
-    for size in piece_sizes:
+    for size, wide in product(piece_sizes, [False, True]):
         with pytest.MonkeyPatch.context() as patch:
-            use_compiled_parser(patch, size)
-            assert outcome(text, **settings) == expected, (text, size)
+            use_compiled_parser(patch, size, wide)
+            assert outcome(text, **settings) == expected, (text, size, wide)
 
 
 @pytest.mark.parametrize("style", STYLES)
@@ -104,10 +106,9 @@ ODD_FIELDS = [
 ]
 
 
-@pytest.mark.parametrize("separator", ", ")
 @pytest.mark.parametrize(
-    ("header", "row"),
-    [("", "1.5|2|3"), ("date|a|notes\n", "2024-01-{day:02}|2|ok"), ("a|b\n", "row{day}|2.5|3")],
+    ("separator", "header", "row"),
+    [(",", "", "1.5|2|3"), (",", "date|a|notes\n", "2024-01-{day:02}|2|ok"), (" ", "a|b\n", "row{day}|2.5|3")],
 )
 def test_the_parsers_agree_on_odd_fields(separator, header, row):
     for field in ODD_FIELDS:

@@ -259,6 +259,8 @@ def test_a_few_columns_of_a_large_table_take_little_memory(rng):
         ("# lat lon\n1.5 2\n", {"lat": ["1.5"], "lon": ["2"]}),
         ("My sensors,,\n,label,variable\n0,A,u\n1,B,v\n", {"label": ["A", "B"], "variable": ["u", "v"]}),
         ("New York\nSan Jose\n", {"": ["New York", "San Jose"]}),
+        ("label,lat\nA;1,2\nB;2,3\n", {"label": ["A;1", "B;2"], "lat": ["2", "3"]}),
+        ("label;lat\nA,1,2;5\nB,3,4;6\n", {"label": ["A,1,2", "B,3,4"], "lat": ["5", "6"]}),
         ("RPT\n", {"": ["RPT"]}),
         *((text, None) for text in ("", "3\n0 # last\n", "1,5;2,5\n", "# rows\n3;0;\n", "A,1\nB,2\n")),
     ],

@@ -4,7 +4,7 @@ It takes a piece only where `careful.py` would find the same values, and reports
 """
 
 from collections import Counter
-from collections.abc import Collection, Container
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +20,9 @@ from .pieces import Piece, Texts, word_mark
 from .source import LONGEST_LINE
 
 _MISSING = ["", "NA", "na", "N/A", "n/a", "NULL", "Null", "null"]
+_MANY_COLUMNS = 200
+_FEWEST_BYTES_IN_A_COLUMN = 128  # with fewer, Arrow's cost for each column outweighs its speed
+_NUMBER = pyarrow.float64()
 _CODED_TEXT = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
 _SPACE, _TAB, _LINE_FEED = b" \t\n"
 _ODD_BLANKS = [blank for blank in map(chr, range(0x3001)) if blank.isspace() and blank not in " \t\n"]
@@ -36,12 +39,12 @@ class CompiledParser:
     number has been reported already; it may grow between pieces.
     """
 
-    def __init__(self, form: TextLayout, kept: Collection[int], faulty: Container[int]) -> None:
+    def __init__(self, form: TextLayout, kept: Collection[int], faulty: Collection[int]) -> None:
         self._form = form
         self._kept = kept
         self._faulty = faulty
-        self._names = [str(place) for place in range(form.fields)]
         self._word_places = set(form.text_fields)
+        self._separator = form.dialect.separator or " "
         self._pool = pyarrow.system_memory_pool()  # the default one holds on to tens of megabytes for each thread
 
     def parse(self, text: str) -> Piece | None:
@@ -53,60 +56,95 @@ class CompiledParser:
 
     def _parse(self, text: str) -> Piece:
         form = self._form
-        if len(text) >= LONGEST_LINE or text.startswith("\ufeff") or ("(" in text and "()" in text):
-            raise _Refused  # Arrow would skip the byte order mark, and take nan() for a number
-        if form.dialect.separator is None and any(blank in text for blank in _ODD_BLANKS):
-            raise _Refused  # these separate fields too
-        quoted = '"' in text
-        number_places, text_places = self._places(quoted)
-        batch = self._read(text, number_places, text_places)
-        if quoted and batch.num_rows != text.count("\n"):
-            raise _Refused
-
-        count = len(number_places)
-        tensor = batch.select(range(count)).to_tensor(null_to_nan=True, row_major=False, memory_pool=self._pool)
-        numbers = tensor.to_numpy()
+        if len(text) >= LONGEST_LINE or "\ufeff" in text or ("(" in text and "()" in text):
+            raise _Refused  # Arrow would skip a byte order mark, and take nan() for a number
+        data = text.encode()
+        if form.dialect.separator is None:
+            if any(blank in text for blank in _ODD_BLANKS):
+                raise _Refused  # these separate fields too
+            data = _single_spaced(data)
+        number_places, text_places = self._places(quoted='"' in text)
+        is_one_run = number_places[-1] - number_places[0] + 1 == len(number_places)
+        if is_one_run and len(number_places) >= _MANY_COLUMNS:
+            numbers, coded = self._read_wide(data, number_places, text_places)
+        else:
+            numbers, coded = self._read_by_column(data, number_places, text_places)
         _refuse_empty_rows(text, numbers)
-        values = np.empty((batch.num_rows, form.columns.stop - form.columns.start))
-        _fill_columns(values, np.array(number_places) - form.columns.start, numbers)
 
+        values = np.empty((len(numbers), form.columns.stop - form.columns.start))
+        _fill_columns(values, number_places - form.columns.start, numbers)
         piece = Piece(values, {}, Counter())
-        for index, place in enumerate(text_places, count):
-            self._add_texts(piece, place, self._texts(batch.column(index)))
+        for place, column in zip(text_places, coded, strict=True):
+            self._add_texts(piece, place, _texts(column))
         return piece
 
-    def _places(self, quoted: bool) -> tuple[list[int], list[int]]:
+    def _places(self, quoted: bool) -> tuple[Array, list[int]]:
         """Return the places to read as numbers, and those to read as text."""
         start, stop = self._form.columns.start, self._form.columns.stop
-        number_places, text_places = [], []
-        for place in range(self._form.fields):
-            if place < start and place not in self._kept and not quoted:
-                continue  # row labels matter only for the quotes that they may hold
-            if place in self._word_places or place in self._kept or place >= stop or place - start in self._faulty:
-                text_places.append(place)
-            else:
-                number_places.append(place)
-        if not number_places:
+        faulty = [start + column for column in list(self._faulty)]
+        others = sorted({*self._word_places, *self._kept, *faulty, *range(stop, self._form.fields)})
+        number_places = np.delete(np.arange(self._form.fields), np.array(others, int))
+        if not number_places.size:
             raise _Refused
-        return number_places, text_places
+        # Row labels matter only for the quotes that they may hold.
+        return number_places, [place for place in others if place >= start or place in self._kept or quoted]
 
-    def _read(self, text: str, number_places: list[int], text_places: list[int]) -> Any:
-        """Return Arrow's batch of these fields, with the numbers first."""
-        dialect = self._form.dialect
-        data = np.frombuffer(text.encode(), np.uint8)
-        if dialect.separator is None:
-            data = _single_spaced(data, '"' in text)
-        types = dict.fromkeys((self._names[place] for place in number_places), pyarrow.float64())
-        types |= dict.fromkeys((self._names[place] for place in text_places), _CODED_TEXT)
+    def _read_by_column(self, data: bytes, number_places: Array, text_places: list[int]) -> tuple[Array, list[Any]]:
+        """Return the numbers as rows x places, and Arrow's column for each place of text."""
+        if len(data) < _FEWEST_BYTES_IN_A_COLUMN * self._form.fields:
+            raise _Refused
+        types = dict.fromkeys(number_places.tolist(), _NUMBER) | dict.fromkeys(text_places, _CODED_TEXT)
+        batch = self._read(data, self._form.fields, types)
+        if b'"' in data and batch.num_rows != data.count(b"\n"):
+            raise _Refused
+        count = len(number_places)
+        return self._numbers(batch.select(range(count))), batch.columns[count:]
+
+    def _read_wide(self, data: bytes, number_places: Array, text_places: list[int]) -> tuple[Array, list[Any]]:
+        """Do the same for one run of numbers, which are read as a single column, since each costs time and memory."""
+        separator = self._separator.encode()
+        count, before = len(number_places), int(number_places[0])
+        after = self._form.fields - before - count
+        runs, margins = [], []
+        for line in data.split(b"\n")[:-1]:
+            *leading, rest = line.split(separator, before)
+            run, *trailing = rest.rsplit(separator, after)
+            if len(leading) < before or len(trailing) < after:
+                raise _Refused
+            runs.append(run)
+            margins.append(separator.join([*leading, *trailing]) + b"\n")
+
+        joined = np.frombuffer(b"\n".join([*runs, b""]), np.uint8)
+        is_separator = joined == ord(separator)
+        starts = np.cumsum([0, *(len(run) + 1 for run in runs)]).tolist()
+        if any(np.count_nonzero(is_separator[start:stop]) != count - 1 for start, stop in pairwise(starts)):
+            raise _Refused
+        stacked = joined ^ (is_separator.view(np.uint8) * np.uint8(ord(separator) ^ _LINE_FEED))
+        numbers = self._numbers(self._read(stacked, 1, {0: _NUMBER}))
+        if numbers.size != len(runs) * count:
+            raise _Refused
+
+        coded = []
+        if text_places:
+            places = [place if place < before else place - count for place in text_places]
+            batch = self._read(b"".join(margins), before + after, dict.fromkeys(places, _CODED_TEXT))
+            if batch.num_rows != len(runs):
+                raise _Refused
+            coded = batch.columns
+        return numbers.reshape(len(runs), count), coded
+
+    def _read(self, data: bytes | Array, fields: int, types: dict[int, Any]) -> Any:
+        """Return Arrow's batch of the fields that are given a type, in that order."""
+        names = [str(place) for place in range(fields)]
         table = pyarrow.csv.read_csv(
             pyarrow.py_buffer(data),
-            pyarrow.csv.ReadOptions(column_names=self._names, use_threads=False, block_size=len(data) + 1),
-            pyarrow.csv.ParseOptions(delimiter=dialect.separator or " ", ignore_empty_lines=False),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
-                column_types=types,
-                include_columns=list(types),
+                column_types={names[place]: kind for place, kind in types.items()},
+                include_columns=[names[place] for place in types],
                 null_values=_MISSING,
-                decimal_point="," if dialect.decimal_comma else ".",
+                decimal_point="," if self._form.dialect.decimal_comma else ".",
                 check_utf8=False,
             ),
             self._pool,
@@ -116,14 +154,8 @@ class CompiledParser:
             raise _Refused
         return batches[0]
 
-    def _texts(self, column: Any) -> Texts:
-        distinct = column.dictionary.to_pylist()
-        characters = "".join(distinct)
-        if '"' in characters or "\n" in characters:
-            raise _Refused  # parsers differ on quotes within a field
-        # Arrow's own conversion to NumPy would import pandas.
-        codes = np.frombuffer(column.indices.buffers()[1], np.int32, len(column))
-        return Texts("\n".join(map(str.strip, distinct)), codes.copy())
+    def _numbers(self, batch: Any) -> Array:
+        return batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=self._pool).to_numpy()
 
     def _add_texts(self, piece: Piece, place: int, texts: Texts) -> None:
         form = self._form
@@ -159,13 +191,24 @@ class CompiledParser:
         piece.stray_words[column] = int(np.count_nonzero(is_word[texts.codes]))
 
 
-def _single_spaced(data: Array, quoted: bool) -> Array:
-    """Return the bytes with one space between fields, and none at either end of a line."""
+def _texts(column: Any) -> Texts:
+    distinct = column.dictionary.to_pylist()
+    characters = "".join(distinct)
+    if '"' in characters or "\n" in characters:
+        raise _Refused  # parsers differ on quotes within a field
+    # Arrow's own conversion to NumPy would import pandas.
+    codes = np.frombuffer(column.indices.buffers()[1], np.int32, len(column))
+    return Texts("\n".join(map(str.strip, distinct)), codes.copy())
+
+
+def _single_spaced(lines: bytes) -> bytes:
+    """Return the lines with one space between fields, and none at either end."""
+    data = np.frombuffer(lines, np.uint8)
     is_gap = data <= _SPACE
-    has_tabs = bool((data == _TAB).any())
+    has_tabs = b"\t" in lines
     if not (has_tabs or is_gap[0] or (is_gap[1:] & is_gap[:-1]).any()):
-        return data
-    if quoted:
+        return lines
+    if b'"' in lines:
         raise _Refused  # the blanks may be within a field
     if has_tabs:
         data = np.where(data == _TAB, np.uint8(_SPACE), data)
@@ -176,7 +219,7 @@ def _single_spaced(data: Array, quoted: bool) -> Array:
     is_trailing = (data[:-1] == _SPACE) & (data[1:] == _LINE_FEED)
     if is_trailing.any():
         data = data[np.append(~is_trailing, True)]
-    return data
+    return data.tobytes()
 
 
 def _refuse_empty_rows(text: str, numbers: Array) -> None:

@@ -3,9 +3,10 @@
 import codecs
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from ...errors import QdeimError
 
@@ -19,13 +20,19 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BATCH_CHARACTERS = 1 << 20
+_JUDGED_FIELDS = 24
 LINES_IN_A_CELL = 20
 # A spreadsheet's #VALUE! or #DIV/0! is a failed number, not a comment. Nor is a # in quotes.
 _COMMENT = re.compile(r'("[^"]*")|' r"(?:^|\s|(?<=\d))#(?![A-Z/0]+[!?]).*|^\s*(?:%|!|//).*|^sep=.$|\x1a")
 _COMMENT_SIGNS = ("#", "%", "!", "//", "sep=", "\x1a", "\ufeff")
+_OPEN_CELL = re.compile(r'(?:[^#]*[,;\s])?"(?:[^"]|"")*$')
+_START_OF_ROW = re.compile(r"\s*[-+.]?\d[-+.\deE]*(?:[,;\t]|\s+[-+.\d]|\s*$)")
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}|(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}?j", re.ASCII)
-_DECIMAL = re.compile(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
+_PLAIN_NUMBERS = {  # by whether the decimal mark is a comma
+    False: re.compile(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?", re.ASCII),
+    True: re.compile(r"[-+]?\d+(?:,\d*)?(?:[eE][-+]?\d+)?", re.ASCII),
+}
 _WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
 _BLANK = " \t\r\n,;\"'\ufeff\xa0"
 
@@ -53,25 +60,31 @@ def encoding_of(head: bytes) -> str | None:
 
 
 def with_whole_quotes(lines: Iterator[Line]) -> Iterator[Line]:
-    """A spreadsheet's cell may hold line breaks. Its lines are joined, and blank ones keep the count."""
-    for number, text in lines:
-        held = [(number, text)]
-        if text.count('"') % 2 and re.match(r'(?:[^#]*[,;\s])?"(?:[^"]|"")*$', text) and text[0] not in "#%!/":
-            for line in islice(lines, LINES_IN_A_CELL):
-                held.append(line)
-                if re.match(r"\s*[-+.]?\d[-+.\deE]*(?:[,;\t]|\s+[-+.\d]|\s*$)", line[1]):
-                    break  # a row: the quote was never closed
-                if line[1].count('"') % 2:
-                    whole = " ".join(part.rstrip("\r\n") for _, part in held)
-                    held = [(number, whole), *((later, "") for later, _ in held[1:])]
-                    break
-        yield from held
+    """Join the lines of a spreadsheet's cell that holds line breaks. Blank ones take their place, to keep the count."""
+    for line in lines:
+        text = line[1]
+        if '"' in text and text.count('"') % 2 and _OPEN_CELL.match(text) and text[0] not in "#%!/":
+            yield from _with_rest_of_cell(line, lines)
+        else:
+            yield line
+
+
+def _with_rest_of_cell(first: Line, lines: Iterator[Line]) -> list[Line]:
+    taken = [first]
+    for number, text in islice(lines, LINES_IN_A_CELL):
+        taken.append((number, text))
+        if _START_OF_ROW.match(text):
+            break  # the quote was never closed
+        if text.count('"') % 2:
+            whole = " ".join(part.rstrip("\r\n") for _, part in taken)
+            return [(first[0], whole), *((later, "") for later, _ in taken[1:])]
+    return taken
 
 
 def uncommented(lines: Iterable[Line], skipped: Callable[[int, str], None] | None = None) -> Iterator[Line]:
     for number, whole in lines:
         text = whole
-        if not text[:1].isdigit() or "#" in text or "\x1a" in text:
+        if text.lstrip()[:1] in "%!/s\ufeff" or "#" in text or "\x1a" in text:
             text = _COMMENT.sub(r"\1", text.replace("#N/A", "nan").lstrip("\ufeff"))
         if text.strip() or ("\t" in text and text == whole):
             yield number, text.rstrip("\r\n")
@@ -122,8 +135,10 @@ class Dialect:
 
     def number(self, field: str) -> complex | None:
         """Return the value of a field, NaN for a missing one, and None for what is not a number."""
-        if not self.decimal_comma and _DECIMAL.fullmatch(field):
-            return float(field)
+        if _PLAIN_NUMBERS[self.decimal_comma].fullmatch(field):
+            return float(field.replace(",", "."))
+        if field[:1].isalpha() and field[0] not in "fintFINT":  # as in false, inf, nan and true
+            return None
         word = field.lower().replace("\u2212", "-")
         if self.decimal_comma:
             word = "?" if "." in word else word.replace(",", ".")
@@ -162,20 +177,27 @@ _DIALECTS = (
 )
 
 
-def dialect_of(sample: list[str]) -> Dialect:
-    """The one that reads most of the sample as numbers."""
-
-    def merit(dialect: Dialect) -> tuple[float, int]:
-        rows = [dialect.fields(text)[:24] for text in sample if not is_empty_row(text)]
-        shares = [sum(map(dialect.is_numeric, row)) / len(row) for row in rows]
-        # Tabs used for alignment leave rows of unequal length, or a column that is always empty.
-        gaps = dialect.separator == "\t" and any(not any(column) for column in zip(*rows, strict=False))
-        return sum(share * (2 if share == 1 else 1) for share in shares), -gaps
-
-    present = [dialect for dialect in _DIALECTS if any((dialect.separator or "") in text for text in sample)]
-    best = (-1.0, 0), _DIALECTS[3]
-    for dialect in present:
-        best = max(best, (merit(dialect), dialect), key=lambda pair: pair[0])
-        if best[0] == (2 * len(sample), 0):
+def dialect_of(sample: list[str], candidates: Sequence[Dialect] = _DIALECTS) -> Dialect:
+    """Find the candidate that reads most of the sample as numbers, and the first of those that do equally well."""
+    best, best_merit = Dialect(None), _Merit(-1.0, False)
+    for dialect in candidates:
+        if dialect.separator and not any(dialect.separator in text for text in sample):
+            continue
+        merit = _merit(dialect, sample)
+        if merit > best_merit:
+            best, best_merit = dialect, merit
+        if merit == _Merit(2 * len(sample), True):
             break
-    return best[1]
+    return best
+
+
+class _Merit(NamedTuple):
+    numbers: float  # the sum of each row's share of numbers, which counts twice if it is all of them
+    separates: bool  # tabs that only align leave a column that is always empty
+
+
+def _merit(dialect: Dialect, sample: list[str]) -> _Merit:
+    rows = [dialect.fields(text)[:_JUDGED_FIELDS] for text in sample if not is_empty_row(text)]
+    shares = [sum(map(dialect.is_numeric, row)) / len(row) for row in rows]
+    aligns = dialect.separator == "\t" and not all(map(any, zip(*rows, strict=False)))
+    return _Merit(sum(shares) + shares.count(1), not aligns)

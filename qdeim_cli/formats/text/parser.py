@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import chain, islice
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,11 +27,10 @@ from .pieces import Piece, Texts
 from .source import TextSource
 
 _BYTES_THAT_REPAY_IMPORT = 1 << 18
-# The compiled parser has a cost for each column of each piece, so wide tables need long pieces.
-_FEWEST_CHARACTERS_IN_A_COLUMN = 128
-_CHARACTERS_IN_A_COLUMN = 4096
+_LARGEST_PIECE = MIB
 _SMALLEST_PIECE = 1 << 18
 _MEMORY_PER_CHARACTER = 24  # the text, Arrow's offsets and copies of the values, for fields as short as "0,"
+_bytes_in_run: WeakKeyDictionary[Files, int] = WeakKeyDictionary()
 
 
 @dataclass
@@ -159,14 +159,14 @@ class _Pass:
         self._filter = RowFilter(source.path, files, form)
         self.careful = CarefulParser(source.path, form, kept, dtype)
         self._compiled: Callable[[str], Piece | None] | None = None
-        if dtype.kind == "f" and os.path.getsize(source.path) >= _BYTES_THAT_REPAY_IMPORT:
+        if dtype.kind == "f" and _repays_import(source, files):
             from .compiled import CompiledParser
 
             self._compiled = CompiledParser(form, kept, self.careful.faults).parse
         self._next_line = form.first_line
 
     def pieces(self) -> Iterator[Piece]:
-        size = _piece_size(self._form.fields, self._engine.memory, self._engine.threads)
+        size = _piece_size(self._engine.memory, self._engine.threads)
         texts = self._source.pieces(self._form.first_line, size)
         if self._compiled:
             attempts = self._engine.map(self._attempt, texts, size * _MEMORY_PER_CHARACTER)
@@ -188,9 +188,7 @@ class _Pass:
         return _Attempt(text, self._parse_compiled(text))
 
     def _parse_compiled(self, text: str) -> Piece | None:
-        if self._compiled is None or len(text) < _FEWEST_CHARACTERS_IN_A_COLUMN * self._form.fields:
-            return None
-        return self._compiled(text)
+        return self._compiled(text) if self._compiled else None
 
     def _parse_refused(self, text: str, later: Iterator[_Attempt]) -> Iterator[Piece]:
         lines = with_whole_quotes(self._lines_until_quotes_end(text, later))
@@ -212,8 +210,13 @@ class _Pass:
                 return
 
 
-def _piece_size(fields: int, memory: int, threads: int) -> int:
+def _repays_import(source: TextSource, files: Files) -> bool:
+    """Tell whether the run's tables, with this one, are big enough for the compiled parser."""
+    _bytes_in_run[files] = _bytes_in_run.get(files, 0) + os.path.getsize(source.path)
+    return _bytes_in_run[files] >= _BYTES_THAT_REPAY_IMPORT
+
+
+def _piece_size(memory: int, threads: int) -> int:
     """Return the characters in a piece: few enough for the cache and the budget, and enough to repay its overhead."""
-    wanted = min(max(MIB, fields * _CHARACTERS_IN_A_COLUMN), 8 * MIB)
     affordable = memory // (2 * _MEMORY_PER_CHARACTER * threads) - 1
-    return min(wanted, max(affordable, _SMALLEST_PIECE))
+    return min(max(affordable, _SMALLEST_PIECE), _LARGEST_PIECE)
