@@ -11,9 +11,11 @@ from .resources import MIB
 
 _CACHE_BYTES = 4 * MIB  # fits the last-level cache, and is large enough that threads seldom wait for the GIL
 _SHARED_CACHE_BYTES = 2 * MIB
-_MIN_BLOCK_ROWS = 512  # fewer rows starve GEMM
+LEAST_BLOCK_ROWS = 512  # fewer rows starve a product with many columns
 _MAX_BLOCK_ROWS = 32768
 _COLUMN_READ_ROWS = 8192
+_COLUMN_READ_BYTES = 15 * MIB  # of all columns together; malloc recycles blocks up to twice this
+_LONG_RUN_BYTES = 32 << 10  # a read of this size costs little more than its copying
 BLOCKS_PER_TASK = 4
 _COPIES_PER_VISIT = 6  # a block and the temporaries made from it
 
@@ -58,14 +60,44 @@ def _is_finite(values: Array) -> bool:
 
 
 def checked(matrix: Matrix, ids: Sequence[int] | Array, values: Array) -> tuple[Array, Array | None]:
-    """These rows with the masked ones zeroed, and the mask. Any other NaN or infinity is an error."""
-    if matrix.known_finite or _is_finite(values):
+    """Return these rows with the masked ones zeroed, and the mask. Any other NaN or infinity is an error."""
+    if matrix.known_finite or not values.size:
         return values, None
-    masked = np.asarray(np.isnan(values).all(axis=1))
-    values = np.where(masked[:, None], 0, values)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        raise not_a_number(matrix, ids[row], column, values[row, column])
+    masked = np.isnan(values[:, 0])
+    if not masked.any():
+        if not matrix.known_sound:
+            _require_finite(matrix, ids, values)
+        return values, None
+    if not matrix.known_sound:
+        masked &= np.isnan(values).all(axis=1)
+    values = _with_zero_rows(values, masked)
+    if not matrix.known_sound:
+        _require_finite(matrix, ids, values)
     return values, masked
+
+
+def _with_zero_rows(values: Array, zeroed: Array) -> Array:
+    """Copy the values, with some rows zero. Clearing bits is several times faster than `np.where`."""
+    if values.dtype.kind == "c":
+        return np.where(zeroed[:, None], 0, values)
+    bits = np.dtype(f"i{values.itemsize}")
+    kept = np.where(zeroed, 0, -1).astype(bits)
+    return np.asarray((values.view(bits) & kept[:, None]).view(values.dtype))
+
+
+def _require_finite(matrix: Matrix, ids: Sequence[int] | Array, values: Array) -> None:
+    if not _is_finite(values):
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise not_a_number(matrix, ids[row], column, values[row, column])
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a sweep's visits ask of their blocks."""
+
+    stored: bool = False  # they take values in the matrix's `stored_dtype`
+    least_rows: int = LEAST_BLOCK_ROWS  # the fewest rows on which they run at full speed
+    row_bytes: int = 0  # the width of what they compute, if that is wider than their blocks
 
 
 @dataclass(frozen=True)
@@ -79,20 +111,36 @@ class Plan:
 
 
 def chunk_row_fits(matrix: Matrix, memory: int) -> bool:
-    """Whether a full row of chunks can be decoded at once."""
+    """Tell whether a full row of chunks can be decoded at once."""
     return matrix.storage.chunk_rows == 1 or matrix.storage.chunk_rows * matrix.row_bytes <= memory // 8
 
 
-def plan_sweep(matrices: Sequence[Matrix], memory: int, extra_row_bytes: int = 0, crowded: bool = False) -> Plan:
-    """`crowded`: single-threaded ranks compete for one cache and not for a GIL, so smaller blocks are faster."""
-    read_bytes = sum(matrix.row_bytes for matrix in matrices)
-    row_bytes = max(read_bytes, extra_row_bytes) + 16
-    block = min(max((_SHARED_CACHE_BYTES if crowded else _CACHE_BYTES) // row_bytes, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
-    block = max(1, min(block, memory // (5 * _COPIES_PER_VISIT * row_bytes)))
+def reads_short_runs(matrix: Matrix) -> bool:
+    """Tell whether a sweep would read the matrix in pieces so short that asking costs more than copying."""
+    fits_one_read = matrix.shape[0] * matrix.stored_row_bytes <= _COLUMN_READ_BYTES
+    return matrix.storage.by_column and not fits_one_read and matrix.shape[1] * _LONG_RUN_BYTES > _COLUMN_READ_BYTES
+
+
+def block_rows(row_bytes: int, memory: int, least: int, cache_bytes: int = _CACHE_BYTES) -> int:
+    """Count the rows of a block: as many as fit the cache, but at least `least` if the budget allows."""
+    row_bytes += 16  # for a row's number and the like
+    rows = min(max(cache_bytes // row_bytes, least), _MAX_BLOCK_ROWS)
+    return max(1, min(rows, memory // (5 * _COPIES_PER_VISIT * row_bytes)))
+
+
+def plan_sweep(matrices: Sequence[Matrix], memory: int, needs: Needs, crowded: bool = False) -> Plan:
+    """Cut a sweep into blocks, reads and tasks.
+
+    `crowded`: single-threaded ranks compete for one cache and not for a GIL, so smaller blocks are faster.
+    """
+    read_bytes = sum(matrix.stored_row_bytes if needs.stored else matrix.row_bytes for matrix in matrices)
+    row_bytes = max(read_bytes, needs.row_bytes)
+    block = block_rows(row_bytes, memory, needs.least_rows, _SHARED_CACHE_BYTES if crowded else _CACHE_BYTES)
     read = block
-    if any(matrix.storage.by_column for matrix in matrices):
-        read *= max(1, min(_COLUMN_READ_ROWS, min(memory // 16, 15 * MIB) // read_bytes) // block)
+    if any(matrix.storage.by_column and not matrix.storage.chunk_bytes for matrix in matrices):
+        affordable_rows = min(memory // 16, _COLUMN_READ_BYTES) // read_bytes
+        read *= max(1, min(_COLUMN_READ_ROWS, affordable_rows) // block)
     chunk = max(matrix.storage.chunk_rows for matrix in matrices)
     read = chunk * max(1, read // chunk)
     task = read * max(1, BLOCKS_PER_TASK * block // read)
-    return Plan(block, read, task, 2 * read * read_bytes + _COPIES_PER_VISIT * block * row_bytes)
+    return Plan(block, read, task, 2 * read * read_bytes + _COPIES_PER_VISIT * block * (row_bytes + 16))

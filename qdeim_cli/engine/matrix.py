@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,13 +24,18 @@ class Storage:
     chunk_rows: int = 1  # reading one row of a chunk decodes all of it
     chunk_columns: int = 1
     chunk_bytes: int = 0
-    by_column: bool = False  # a short range of rows is many small reads
+    by_column: bool = False  # neighbouring rows lie side by side, so a short range of rows is many small reads
     costly: bool = False  # reads decode chunks or open many files, so a plain copy pays off
 
 
 def double(*dtypes: DTypeLike) -> np.dtype[Any]:
     """The working type for data of these types."""
     return np.dtype(np.complex128 if any(np.dtype(dtype).kind == "c" for dtype in dtypes) else np.float64)
+
+
+def single(dtype: DTypeLike) -> np.dtype[Any]:
+    """Return the single-precision type, real or complex, for data of this type."""
+    return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
 
 
 def precision_of(dtype: np.dtype) -> float:
@@ -59,38 +66,58 @@ class Matrix(ABC):
         self.shape = shape
         self.dtype = double(dtype)
         self.storage = storage or Storage()
-        self.known_finite = False
         self.precision = 2.0**-53  # the relative rounding of the values as they were stored
+        self.is_coarse = False  # the values were stored in single precision or less, or packed
+        self.known_finite = False  # a sweep found no NaN at all
+        self.known_sound = False  # a sweep found NaN only in rows that have nothing else
+
+    @cached_property
+    def stored_dtype(self) -> np.dtype[Any]:
+        """The type that `read_stored` gives. A matrix sets it to single precision where that holds every value."""
+        return self.dtype
 
     @property
     def row_bytes(self) -> int:
         return self.shape[1] * self.dtype.itemsize
 
+    @property
+    def stored_row_bytes(self) -> int:
+        return self.shape[1] * self.stored_dtype.itemsize
+
     @abstractmethod
     def read(self, rows: slice, columns: slice) -> Array:
         """A tile. Both slices have explicit bounds."""
+
+    def read_stored(self, rows: slice, columns: slice) -> Array:
+        """Read the same values as `read` does, but in the type `stored_dtype`."""
+        return self.read(rows, columns)
 
     def read_rows(self, rows: slice) -> Array:
         return self.read(rows, slice(0, self.shape[1]))
 
     def take(self, rows: Array) -> Array:
-        """The listed rows, in the order given. Neighbours share a read."""
+        """Read the listed rows, in the order given. Neighbours share a read."""
         values = np.empty((len(rows), self.shape[1]), self.dtype)
         if not len(rows):
             return values
         order = np.argsort(rows, kind="stable")
         wanted = rows[order]
-        chunk = self.storage.chunk_rows
-        gap = max(chunk, READ_THROUGH_BYTES // (self.dtype.itemsize if self.storage.by_column else self.row_bytes))
-        window = chunk * max(1, _TAKE_BYTES // (self.row_bytes * chunk))
-        breaks = (np.flatnonzero((np.diff(wanted) > gap) | (np.diff(wanted // window) > 0)) + 1).tolist()
-        for begin, end in zip([0, *breaks], [*breaks, len(rows)], strict=True):
-            span = slice(int(wanted[begin]), int(wanted[end - 1]) + 1)
+        for group in self._neighbours(wanted):
+            span = slice(int(wanted[group.start]), int(wanted[group.stop - 1]) + 1)
             width = self.storage.chunk_columns
             width *= max(1, _TAKE_BYTES // (length(span) * self.dtype.itemsize * width))
             for columns in split(slice(0, self.shape[1]), width):
-                values[order[begin:end], columns] = self.read(span, columns)[wanted[begin:end] - span.start]
+                values[order[group], columns] = self.read_stored(span, columns)[wanted[group] - span.start]
         return values
+
+    def _neighbours(self, rows: Array) -> list[slice]:
+        """Cut a list of ascending rows into the groups that are cheaper to read together."""
+        chunk = self.storage.chunk_rows
+        bytes_between_rows = self.dtype.itemsize if self.storage.by_column else self.row_bytes
+        gap = max(chunk, READ_THROUGH_BYTES // bytes_between_rows)
+        window = chunk * max(1, _TAKE_BYTES // (self.row_bytes * chunk))
+        breaks = np.flatnonzero((np.diff(rows) > gap) | (np.diff(rows // window) > 0)) + 1
+        return [slice(start, stop) for start, stop in pairwise([0, *breaks.tolist(), len(rows)])]
 
     def locate(self, row: int, column: int) -> str:
         """An entry's place in the user's terms."""

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .blocks import Block, checked, plan_sweep
+from .blocks import LEAST_BLOCK_ROWS, Block, Needs, checked, plan_sweep
 from .matrix import Array, Matrix, length, shifted, split
 from .rawfile import Scratch
 from .resources import MIB, require_memory
@@ -131,9 +131,10 @@ class Engine:
         work: Callable[[slice], T | None],
         join: Callable[[T | None, T | None], T | None],
         worker_bytes: int,
+        start: T | None = None,
     ) -> T | None:
         """Join the work on this rank's spans, in order, and show the progress towards their total `size`."""
-        total = None
+        total = start
         with self.progress(label, size) as advance:
             for result, done in self.map(lambda span: (work(span), length(span)), spans, worker_bytes):
                 total = join(total, result)
@@ -149,13 +150,18 @@ class Engine:
         *,
         extra_row_bytes: int = 0,
         result_bytes: int = 0,
+        stored: bool = False,
+        least_rows: int = LEAST_BLOCK_ROWS,
+        start: T | None = None,
     ) -> T:
         """Merge `visit(*blocks)` over all rows, in row order. Visits run concurrently; every rank gets the result.
 
         `extra_row_bytes` is the width of what a visit computes, if that is wider than its blocks.
+        With `stored`, blocks come in the `stored_dtype`. They have `least_rows` or more if the budget allows.
+        Each rank's results are merged into `start`, which can give a sum more precision than its terms have.
         """
         crowded = self.team.ranks_on_node > 1 and self.threads == 1
-        plan = plan_sweep(matrices, self.memory, extra_row_bytes, crowded)
+        plan = plan_sweep(matrices, self.memory, Needs(stored, least_rows, extra_row_bytes), crowded)
         slab = self.slab(matrices[0])
         join = skipping_none(merge)
         met_mask = threading.Event()
@@ -166,9 +172,14 @@ class Engine:
                 met_mask.set()
             return block
 
+        def read(matrix: Matrix, rows: slice) -> Array:
+            if stored:
+                return matrix.read_stored(rows, slice(0, matrix.shape[1]))
+            return matrix.read_rows(rows)
+
         def visits(task: slice) -> Iterator[T]:
             for span in split(task, plan.read_rows):
-                tiles = [(matrix, matrix.read_rows(span)) for matrix in matrices]
+                tiles = [(matrix, read(matrix, span)) for matrix in matrices]
                 for part in split(slice(0, length(span)), plan.block_rows):
                     yield visit(*(block_of(matrix, shifted(part, span.start), tile[part]) for matrix, tile in tiles))
 
@@ -176,12 +187,13 @@ class Engine:
             return reduce(join, visits(task), None)
 
         tasks = split(slab, plan.task_rows)
-        total = self.fold(label, tasks, length(slab), work, join, plan.worker_bytes + 3 * result_bytes)
+        total = self.fold(label, tasks, length(slab), work, join, plan.worker_bytes + 3 * result_bytes, start)
         self.passes += 1
         merged, any_masked = self.team.combine(
             (total, met_mask.is_set()), lambda first, second: (join(first[0], second[0]), first[1] or second[1])
         )
         for matrix in matrices:
+            matrix.known_sound = True
             matrix.known_finite |= not any_masked
         return merged  # type: ignore[return-value]
 

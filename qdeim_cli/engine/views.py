@@ -13,6 +13,7 @@ class View(Matrix):
         super().__init__(source.name, shape or source.shape, source.dtype, storage or source.storage)
         self.source = source
         self.precision = source.precision
+        self.is_coarse = source.is_coarse
 
     def read(self, rows: slice, columns: slice) -> Array:
         return self.source.read(rows, columns)
@@ -21,7 +22,21 @@ class View(Matrix):
         return self.source.locate(row, column)
 
 
-class Leading(View):
+class Rearranged(View):
+    """A view that only moves its source's values about, so that they can stay in their stored precision."""
+
+    def __init__(self, source: Matrix, shape: tuple[int, int] | None = None, storage: Storage | None = None) -> None:
+        super().__init__(source, shape, storage)
+        self.stored_dtype = source.stored_dtype
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.read_stored(rows, columns).astype(self.dtype, copy=False)
+
+    def read_stored(self, rows: slice, columns: slice) -> Array:
+        return self.source.read_stored(rows, columns)
+
+
+class Leading(Rearranged):
     def take(self, rows: Array) -> Array:
         return self.source.take(rows)[:, : self.shape[1]]
 
@@ -58,7 +73,7 @@ class Product(View):
         return np.concatenate([self.source.read_rows(piece) @ self.factor[:, columns] for piece in pieces])
 
 
-class Transposed(View):
+class Transposed(Rearranged):
     """The plain transpose, without conjugation."""
 
     def __init__(self, source: Matrix) -> None:
@@ -68,8 +83,8 @@ class Transposed(View):
         )
         super().__init__(source, (source.shape[1], source.shape[0]), turned)
 
-    def read(self, rows: slice, columns: slice) -> Array:
-        return self.source.read(columns, rows).T
+    def read_stored(self, rows: slice, columns: slice) -> Array:
+        return self.source.read_stored(columns, rows).T
 
     def locate(self, row: int, column: int) -> str:
         return self.source.locate(column, row)
@@ -116,7 +131,8 @@ class Offset(View):
 
     def __init__(self, source: Matrix, column: Matrix) -> None:
         super().__init__(source)
-        self.column, self.dtype = column, double(source.dtype, column.dtype)
+        self.column = column
+        self.dtype = double(source.dtype, column.dtype)
 
     def read(self, rows: slice, columns: slice) -> Array:
         return np.asarray(self.source.read(rows, columns) - self.column.read_rows(rows))

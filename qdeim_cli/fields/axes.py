@@ -20,7 +20,6 @@ Axes = tuple[int, ...]
 AxisChoice = str | int | Sequence[int | str] | None
 
 MAX_LONG_SIDE = 10**10
-MAX_SHORT_SIDE = 20_000
 _TINY_READ_BYTES = 2048
 
 
@@ -75,13 +74,13 @@ def matrix_shape(entry: Entry, axes: Axes) -> tuple[int, int]:
     return rows, math.prod(entry.shape[axis] for axis in axes)
 
 
-def require_within_limits(name: str, shape: tuple[int, int], sparse: bool = False) -> None:
+def require_within_limits(name: str, shape: tuple[int, int]) -> None:
     if not min(shape):
         raise QdeimError(f"{name}: is empty; there are no numbers in it")
-    if max(shape) > MAX_LONG_SIDE or (min(shape) > MAX_SHORT_SIDE and not sparse):
+    if max(shape) > MAX_LONG_SIDE:
         raise QdeimError(
-            f"{name}: {shape[0]:,} x {shape[1]:,} is past the limits of {MAX_LONG_SIDE:,} for the longer side "
-            f"and {MAX_SHORT_SIDE:,} for the shorter; check --snapshot-axis"
+            f"{name}: {shape[0]:,} x {shape[1]:,} is past the limit of {MAX_LONG_SIDE:,} for the longer side; "
+            "check --snapshot-axis"
         )
 
 
@@ -89,7 +88,7 @@ def as_matrix(name: str, entry: Entry, given: Axes | None, screen: Screen | None
     """Matrices that will be joined as columns share a `screen`."""
     axes = snapshot_axes(name, entry, given)
     shape = matrix_shape(entry, axes)
-    require_within_limits(name, shape, entry.sparse)
+    require_within_limits(name, shape)
     with reading(name):
         if entry.sparse:
             values = entry.load()
@@ -114,6 +113,11 @@ def _boxes(shape: Sequence[int], start: int, stop: int) -> Iterator[Box]:
             start = stop - stop % inner
 
 
+def _join(tiles: list[Array], axis: int) -> Array:
+    """Concatenate tiles in their own memory order. A single one is not copied."""
+    return tiles[0] if len(tiles) == 1 else np.concatenate(tiles, axis=axis)
+
+
 class Flattened(Matrix):
     def __init__(self, name: str, entry: Entry, axes: Axes, screen: Screen) -> None:
         self._entry, self._screen = entry, screen
@@ -123,15 +127,25 @@ class Flattened(Matrix):
         self._read = entry.load()
         self.decoder = Decoder(name, entry.dtype, entry.attributes, screen.warn)
         super().__init__(name, matrix_shape(entry, axes), self.decoder.dtype, self._storage(matrix_shape(entry, axes)))
+        self.stored_dtype = self.decoder.exact_dtype
+        self.is_coarse = self.decoder.is_coarse
         screen.parts.append(self)
 
     def _storage(self, shape: tuple[int, int]) -> Storage:
         entry = self._entry
-        if entry.chunks:
-            extents = (self._chunk_extent(axes, entry.chunks) for axes in (self._row_axes, self._column_axes))
-            return Storage(next(extents), next(extents), math.prod(entry.chunks) * entry.dtype.itemsize, costly=True)
-        slow_to_fast = [axis for axis, extent in enumerate(entry.shape) if extent > 1][:: -1 if entry.fortran else 1]
+        slow_to_fast = [axis for axis, extent in enumerate(entry.shape) if extent > 1]
+        if entry.fortran:
+            slow_to_fast.reverse()
         by_column = shape[1] > 1 and slow_to_fast[-1] in self._row_axes
+        # Plain chunks that span all later axes hold the same runs of bytes as a file without chunks.
+        if entry.chunks and not (entry.plain_chunks and entry.chunks[1:] == entry.shape[1:]):
+            return Storage(
+                chunk_rows=self._chunk_extent(self._row_axes, entry.chunks),
+                chunk_columns=self._chunk_extent(self._column_axes, entry.chunks),
+                chunk_bytes=math.prod(entry.chunks) * entry.dtype.itemsize,
+                by_column=by_column,
+                costly=True,
+            )
         stored_order = [axis for axis in slow_to_fast if axis in self._row_axes]
         if by_column and stored_order != [axis for axis in self._row_axes if axis in slow_to_fast]:
             return Storage(chunk_rows=shape[0], by_column=True, costly=True)  # neighbouring rows lie far apart
@@ -151,10 +165,15 @@ class Flattened(Matrix):
         return order, [order.index(axis) for axis in range(len(order))]
 
     def read(self, rows: slice, columns: slice) -> Array:
-        stored = self.stored(rows, columns)
-        values = self.decoder(stored)
-        if self.decoder.has_suspects and (suspects := self.decoder.suspects(stored)).any():
-            return np.where(self._screen.masked(self, rows, columns, suspects), np.nan, values)
+        return self.read_stored(rows, columns).astype(self.dtype, copy=False)
+
+    def read_stored(self, rows: slice, columns: slice) -> Array:
+        encoded = self.encoded(rows, columns)
+        values = self.decoder.decode_exactly(encoded)
+        if self.decoder.has_suspects:
+            suspects = self.decoder.suspects(encoded)
+            if suspects.any():
+                return np.where(self._screen.masked(self, rows, columns, suspects), np.nan, values)
         return values
 
     def take(self, rows: Array) -> Array:
@@ -173,8 +192,8 @@ class Flattened(Matrix):
             return None
         return replace(raw, strides=packed_strides(self.shape, entry.dtype))
 
-    def stored(self, rows: slice, columns: slice) -> Array:
-        """A tile before decoding."""
+    def encoded(self, rows: slice, columns: slice) -> Array:
+        """Read a tile as the file has it, before decoding."""
         if self._raw_rows:
             with reading(self.name):
                 return self._raw_rows((rows, columns))
@@ -183,7 +202,7 @@ class Flattened(Matrix):
         row_boxes = _boxes([shape[axis] for axis in self._row_axes], rows.start, rows.stop)
         with reading(self.name):
             tiles = [[self._tile(row_box, column_box) for column_box in column_boxes] for row_box in row_boxes]
-        return tiles[0][0] if len(tiles) == len(column_boxes) == 1 else np.block(tiles)
+        return _join([_join(band, axis=1) for band in tiles], axis=0)
 
     def _tile(self, row_box: Box, column_box: Box) -> Array:
         order, places = self._order

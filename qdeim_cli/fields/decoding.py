@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.matrix import Array, double
+from ..engine.matrix import Array, double, precision_of, single
 from ..errors import QdeimError, UsageError
 from ..formats.attributes import DECODING, RANGES, UNDECLARED, as_complex
 from ..formats.entry import Entry, text_of
@@ -57,6 +57,10 @@ class Decoder:
         self.default_fill = fills.pop() if fills and attributes.get(UNDECLARED) else None
         self._marks += fills + self._marks_in(_GIVEN)
         self._low, self._high = self._valid_range()
+        self.is_coarse = self._packed or precision_of(stored) > precision_of(self.dtype)
+        self.exact_dtype = self.dtype  # the narrowest type that holds every decoded value
+        if not self._packed and np.can_cast(stored[0] if stored.names else stored, single(self.dtype)):
+            self.exact_dtype = single(self.dtype)
 
     def _packing(self, key: str, default: float) -> float:
         found = _numbers(self._attributes.get(key))
@@ -112,15 +116,23 @@ class Decoder:
         return stored.view(self._meant.newbyteorder(stored.dtype.byteorder))
 
     def __call__(self, stored: Array) -> Array:
+        return self.decode_exactly(stored).astype(self.dtype, copy=False)
+
+    def decode_exactly(self, stored: Array) -> Array:
+        """Decode to `exact_dtype`. Values that need no change are not copied."""
         stored = self._as_meant(stored)
-        values = stored.astype(self.dtype, copy=self._packed or bool(self._marks))
+        values = stored.astype(self.exact_dtype, copy=self._packed)
         if self._packed:
             values *= self._scale
             values += self._offset
             for mark in self._attributes.get(_GIVEN, ()):  # the user may have seen it unpacked
                 values[np.abs(values - mark) < abs(self._scale) / 2] = np.nan
         for mark in self._marks:
-            values[stored == mark] = np.nan
+            missing = stored == mark
+            if missing.any():
+                if values is stored:
+                    values = stored.copy("K")
+                np.copyto(values, np.nan, where=missing)
         return values
 
     def unwritten(self, stored: Array) -> Array:

@@ -52,18 +52,26 @@ class Joined(Matrix):
             costly=many or any(storage.costly for storage in storages),
         )
         super().__init__(name, shape, double(*{part.dtype for part in parts}), storage)
+        self.stored_dtype = np.result_type(*{part.stored_dtype for part in parts})
+        self.is_coarse = all(part.is_coarse for part in parts)
 
     def read(self, rows: slice, columns: slice) -> Array:
-        values = np.empty((length(rows), length(columns)), self.dtype, "F" if self.storage.by_column else "C")
+        return self._assemble(rows, columns, self.dtype)
+
+    def read_stored(self, rows: slice, columns: slice) -> Array:
+        return self._assemble(rows, columns, self.stored_dtype)
+
+    def _assemble(self, rows: slice, columns: slice, dtype: np.dtype) -> Array:
+        values = np.empty((length(rows), length(columns)), dtype, "F" if self.storage.by_column else "C")
         span = (rows, columns)[self._axis]
         for index in range(bisect_right(self._starts, span.start) - 1, bisect_right(self._starts, span.stop - 1)):
             start = self._starts[index]
             shared = slice(max(span.start, start), min(span.stop, self._starts[index + 1]))
             within, place = shifted(shared, -start), shifted(shared, -span.start)
             if self._axis == COLUMNS:
-                values[:, place] = self._parts[index].read(rows, within)
+                values[:, place] = self._parts[index].read_stored(rows, within)
             else:
-                values[place] = self._parts[index].read(within, columns)
+                values[place] = self._parts[index].read_stored(within, columns)
         return values
 
     def take(self, rows: Array) -> Array:

@@ -21,7 +21,7 @@ class Stored(Protocol):
     storage: Storage
     decoder: Decoder
 
-    def stored(self, rows: slice, columns: slice) -> Array: ...
+    def encoded(self, rows: slice, columns: slice) -> Array: ...
 
     def locate(self, row: int, column: int) -> str: ...
 
@@ -53,7 +53,7 @@ class Screen:
 
     def _warn_of_stray(self, part: Stored, row: int, column: int) -> None:
         doubt = "is outside the valid range (valid_range, valid_min, valid_max)"
-        if part.decoder.unwritten(part.stored(slice(row, row + 1), slice(column, column + 1))).any():
+        if part.decoder.unwritten(part.encoded(slice(row, row + 1), slice(column, column + 1))).any():
             doubt = f"is {part.decoder.default_fill}, NetCDF's default fill value, so it may be saturated or unwritten"
         self.warn(f"{part.locate(row, column)} (counted from 0) {doubt}; it and any like it are read as data")
 
@@ -62,7 +62,7 @@ class Screen:
         for part in self.parts:
             written = np.zeros(part.shape[1], bool)
             for rows, columns in _tiles(part):
-                stored = part.stored(rows, columns)
+                stored = part.encoded(rows, columns)
                 found = ~(part.decoder.suspects(stored) | np.isnan(part.decoder(stored))).all(axis=1)
                 packed = np.packbits(np.r_[np.zeros(rows.start % 8, bool), found])
                 sound[rows.start // 8 :][: len(packed)] |= packed

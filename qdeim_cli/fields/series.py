@@ -10,7 +10,7 @@ from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix, length
 from ..engine.staging import stage
 from ..engine.sweep import Engine
-from ..engine.views import View
+from ..engine.views import Rearranged, View
 from ..errors import QdeimError, UsageError
 from ..formats.cf import attribute, kind_of
 from ..formats.entry import Entry, held, whole
@@ -109,14 +109,14 @@ def picked_series(series: Series, columns: Array) -> Entry | None:
     return entry and held(entry.name, whole(entry)[columns], entry.dimensions, entry.attributes)
 
 
-class Columns(View):
+class Columns(Rearranged):
     """Some columns of the source, in any order."""
 
     def __init__(self, source: Matrix, columns: Array) -> None:
         super().__init__(source, (source.shape[0], len(columns)))
         self._columns = columns
 
-    def read(self, rows: slice, columns: slice) -> Array:
+    def read_stored(self, rows: slice, columns: slice) -> Array:
         wanted, storage = self._columns[columns], self.storage
         # Where each column is a read of its own, those between are skipped, unless they are too short to matter.
         skips = (storage.by_column or storage.costly) and length(rows) >= 512
@@ -125,7 +125,7 @@ class Columns(View):
         )
         tiles = []
         for run in runs:
-            tile = self.source.read(rows, slice(int(run.min()), int(run.max()) + 1))
+            tile = self.source.read_stored(rows, slice(int(run.min()), int(run.max()) + 1))
             tiles.append(tile if (np.diff(run) == 1).all() else tile[:, run - run.min()])
         return tiles[0] if len(tiles) == 1 else np.hstack(tiles)
 

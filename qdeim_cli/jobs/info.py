@@ -99,7 +99,7 @@ def _default(
     try:
         steps = [described(container, entry) for entry in look_up(container, address.name)]
         label = str(Address(address.path, steps[0].name))
-        require_within_limits(label, matrix_shape(steps[0], snapshot_axes(label, steps[0], axes)), steps[0].sparse)
+        require_within_limits(label, matrix_shape(steps[0], snapshot_axes(label, steps[0], axes)))
     except QdeimError as error:
         return None, str(error)
     return _describe(steps[0].name if len(steps) == 1 else address.name, steps, axes), None

@@ -31,7 +31,7 @@ def test_a_chunk_for_each_snapshot_is_staged_in_several_tiles_even_if_all_would_
     matrix, tiles = Steps(np.broadcast_to(np.arange(30.0), (200_000, 30))), []
     matrix.storage = Storage(chunk_rows=200_000, chunk_bytes=1_600_000, costly=True)
     staged = stage(Engine(1 << 30, 1), matrix)
-    assert tiles == [(slice(0, 200_000), slice(start, start + 10)) for start in (0, 10, 20)]
+    assert tiles == [(slice(0, 200_000), slice(start, start + 5)) for start in range(0, 30, 5)]
     np.testing.assert_array_equal(staged.read_rows(slice(0, 200_000)), matrix.values)
 
 

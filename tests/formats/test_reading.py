@@ -400,12 +400,11 @@ def test_claims_past_the_file_or_the_limits_are_refused_at_once(qdeim):
         assert "header claims" in qdeim.refuses("pod", path, "-o", "U.npy")
     assert "header claims" in qdeim.refuses("pod", "-", "-o", "U.npy", stdin=Path("big.npy").read_bytes())
     with h5py.File("big.h5", "w") as file:
-        for name, shape in {"long": (10**10 + 1, 2), "square": (20_001, 20_001), "empty": (10**9, 9)}.items():
+        for name, shape in {"long": (10**10 + 1, 2), "empty": (10**9, 9)}.items():
             file.create_dataset(name, shape, "f8", chunks=True)
     zarr.create_array("big.zarr", shape=(10**9, 9), dtype="f8")
     for address, cause in {
-        "h5:long": "limits",
-        "h5:square": "limits",
+        "h5:long": "limit",
         "h5:empty": "ever written",
         "zarr": "ever written",
     }.items():
