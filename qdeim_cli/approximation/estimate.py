@@ -5,6 +5,7 @@ covariance A A*. With z = c / s, the readings are y = A[S] z + noise. Only ortho
 forming A[S] A[S]* would square a condition number of up to 1e14.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,27 +21,88 @@ from .interpolation import SINGULAR, Interpolant
 _DEPENDENT = 1e-12
 
 
-def posterior(rows: Array, deviations: Array, noise: Array, readings: Array | None = None) -> tuple[Array, Array]:
-    """From K x m rows of U, K noise levels and K x N readings less the mean: the m x N coefficients, and an m x r root
-    L of their covariance L L* given the readings.
+@dataclass(frozen=True)
+class Posterior:
+    """What K sensors tell of m coefficients.
+
+    `root` is an m x r root L of the coefficients' covariance L L* given the readings. `fit` takes K x N readings, less
+    the mean, to the m x N coefficients.
     """
-    readings = np.empty((len(rows), 0)) if readings is None else readings
+
+    root: Array
+    fit: Callable[[Array], Array]
+
+
+def posterior(rows: Array, deviations: Array, noise: Array) -> Posterior:
+    """Combine the m prior deviations with sensors that have K x m rows of U and K noise levels, which may be zero."""
     exact = noise == 0
-    # Exact readings are constraints. Those that repeat others are fitted together, as a pseudo-inverse would.
-    left, sigma, right = np.linalg.svd(rows[exact], full_matrices=False)
-    rank = int((sigma > _DEPENDENT * sigma.max(initial=0)).sum())
-    rotation, upper = np.linalg.qr(adjoint(right[:rank] * deviations), mode="complete")
-    targets = adjoint(left[:, :rank]) @ readings[exact] / sigma[:rank, None]
-    fixed = deviations[:, None] * rotation[:, :rank] @ np.linalg.solve(adjoint(upper[:rank]), targets)
-    free = deviations[:, None] * rotation[:, rank:]
+    if not exact.any():
+        return _given_noisy(rows, deviations, noise)
+    first = _given_exact(rows[exact], deviations)
     if exact.all():
-        return fixed, free
-    # The others, and the prior, are one problem of least squares in what the constraints leave free.
-    scaled = rows[~exact] / noise[~exact, None]
-    orthonormal, upper = np.linalg.qr(np.vstack([scaled @ free, np.eye(free.shape[1])]))
-    root = np.linalg.solve(upper.T, free.T).T
-    misfit = readings[~exact] / noise[~exact, None] - scaled @ fixed
-    return fixed + root @ (adjoint(orthonormal[: len(scaled)]) @ misfit), root
+        return first
+
+    # The noisy sensors inform what the exact ones leave free.
+    noisy_rows = rows[~exact]
+    second = _given_noisy(noisy_rows @ first.root, np.ones(first.root.shape[1]), noise[~exact])
+
+    def fit(readings: Array) -> Array:
+        fixed = first.fit(readings[exact])
+        misfit = readings[~exact] - noisy_rows @ fixed
+        return np.asarray(fixed + first.root @ second.fit(misfit))
+
+    return Posterior(first.root @ second.root, fit)
+
+
+def _given_exact(rows: Array, deviations: Array) -> Posterior:
+    """Take readings as constraints. Those that repeat others are fitted together, as a pseudo-inverse would."""
+    if len(rows) <= len(deviations) and _clearly_independent(rows):
+        return _given_constraints(rows * deviations, deviations)
+    left, sigma, right = np.linalg.svd(rows, full_matrices=False)
+    rank = int((sigma > _DEPENDENT * sigma[0]).sum())
+    independent = _given_constraints(right[:rank] * deviations, deviations)
+    combinations = adjoint(left[:, :rank])
+    return Posterior(independent.root, lambda readings: independent.fit(combinations @ readings / sigma[:rank, None]))
+
+
+def _clearly_independent(rows: Array) -> bool:
+    """Test for a condition number under about 1e6, in a tenth of an SVD's time."""
+    gram = rows @ adjoint(rows)
+    try:
+        np.linalg.cholesky(gram - 1e-12 * gram.trace().real * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _given_noisy(rows: Array, deviations: Array, noise: Array) -> Posterior:
+    """Solve in the smaller of two spaces: that of the readings, or that of the coefficients."""
+    count, modes = rows.shape
+    if count < modes:  # each reading's noise is one more unknown, of which the reading is an exact constraint
+        return _given_constraints(np.hstack([rows * deviations, np.diag(noise)]), deviations)
+
+    # The readings and the prior are one problem of least squares.
+    orthonormal, upper = np.linalg.qr(np.vstack([rows * deviations / noise[:, None], np.eye(modes)]))
+    root = deviations[:, None] * np.linalg.inv(upper)
+    return Posterior(root, lambda readings: root @ (adjoint(orthonormal[:count]) @ (readings / noise[:, None])))
+
+
+def _given_constraints(constraints: Array, deviations: Array) -> Posterior:
+    """Condition p unknowns of unit variance on K x p independent constraints. The first m unknowns are z."""
+    count, modes = len(constraints), len(deviations)
+    packed, scales = np.linalg.qr(adjoint(constraints), mode="raw")
+    lower = np.tril(packed[:, :count]).conj()
+
+    # The reflections' product is I - Y T Y*. NumPy would apply them one by one, which is several times slower.
+    reflectors = np.tril(packed.T, -1)
+    np.fill_diagonal(reflectors, 1)
+    overlaps = np.triu(adjoint(reflectors) @ reflectors, 1)
+    triangle = np.linalg.inv(np.eye(count) + scales[:, None] * overlaps) * scales
+    rotation = (-deviations[:, None] * reflectors[:modes] @ triangle) @ adjoint(reflectors)
+    rotation[np.diag_indices(modes)] += deviations
+
+    fixed, free = rotation[:, :count], rotation[:, count:]
+    return Posterior(free, lambda readings: fixed @ np.linalg.solve(lower, readings))
 
 
 def expected_error(root: Array, deviations: Array) -> float:
@@ -85,10 +147,9 @@ def estimate(
     if noise is None and present.all() and len(rows) >= modes:
         return Estimate(interpolant.coefficients(readings))
     result = Estimate(np.empty((modes, readings.shape[1]), double(rows.dtype, readings.dtype)))
-    patterns, which = np.unique(present, axis=1, return_inverse=True)
-    order = np.argsort(which.ravel(), kind="stable")
-    for used, columns in zip(patterns.T, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1]), strict=True):
-        values, part = readings[np.ix_(used, columns)], interpolant[used]
+    for used, columns in _by_pattern(present):
+        values = readings[np.ix_(used, columns)]
+        part = interpolant[used]
         if noise is None and used.sum() >= modes and part.constant < SINGULAR / 1e4:
             result.coefficients[:, columns] = part.coefficients(values)
         elif deviations is None:
@@ -98,6 +159,16 @@ def estimate(
             )
         else:
             levels = np.zeros(used.sum()) if noise is None else noise[used]
-            result.coefficients[:, columns], root = posterior(rows[used], deviations, levels, values)
-            result.groups.append((columns, root))
+            known = posterior(rows[used], deviations, levels)
+            result.coefficients[:, columns] = known.fit(values)
+            result.groups.append((columns, known.root))
     return result
+
+
+def _by_pattern(present: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each distinct column of the K x N mask, with the numbers of the snapshots that have it."""
+    snapshots: dict[bytes, list[int]] = {}
+    for number, pattern in enumerate(present.T):
+        snapshots.setdefault(pattern.tobytes(), []).append(number)
+    for numbers in snapshots.values():
+        yield present[:, numbers[0]], np.array(numbers)

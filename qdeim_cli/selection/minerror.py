@@ -5,106 +5,123 @@ further sensor with rows B and noise covariance R lowers it by trace((B P B* + R
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..approximation.estimate import expected_error, posterior
 from ..approximation.interpolation import interpolant_at
 from ..engine.geometry import Geometry, measure
-from ..engine.linalg import adjoint
+from ..engine.linalg import adjoint, row_squares
 from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..search.candidates import Candidates, Sensors
+from ..search.moments import Moments, Removals
 from ..search.placement import place
 from .problem import Outcome, Problem
 
 _ROUNDING = 1e-26  # of a reading's prior variance; a sensor that repeats a chosen one must gain nothing
+_DEPENDENT = 1e-13  # of the largest among a sensor's readings; a smaller one tells nothing of its own
 
 
 class Design:
     """Chosen sensors, each with c rows of the basis. `deviations` are the coefficients' prior standard deviations."""
 
     def __init__(self, deviations: Array, chosen: Sensors) -> None:
-        self._deviations, self._chosen = deviations, chosen
-        self._rows, self._noise = chosen.values.reshape(-1, len(deviations)), chosen.noise.ravel()
-        root = posterior(self._rows, deviations, self._noise)[1]
-        self._variances, axes = np.linalg.eigh(adjoint(root) @ root)
-        self.root = root @ axes  # with orthogonal columns, so that B P P B* costs no second product
-        self.error = float(self._variances.sum())
+        self._deviations = deviations
+        self._width = chosen.values.shape[1]
+        self._rows = chosen.values.reshape(-1, len(deviations))
+        self._noise = chosen.noise.ravel()
+        self._posterior = posterior(self._rows, deviations, self._noise)
+        self.root = self._posterior.root
+        self.error = float(row_squares(self.root).sum())
 
-    @cached_property
-    def _returns(self) -> Array:
-        """For each chosen sensor, the m x c matrix V such that the covariance without it is P + V V*."""
-        count, width, modes = self._chosen.values.shape
-        responses = posterior(self._rows, self._deviations, self._noise, np.eye(count * width))[0]
-        misfits = (np.eye(count * width) - self._rows @ responses)[self._noise > 0] / self._noise[self._noise > 0, None]
-        # The Gram matrix of these columns is the inverse of the readings' covariance.
-        columns = np.vstack([responses / self._deviations[:, None], misfits]).reshape(-1, count, width).swapaxes(0, 1)
-        return np.asarray(
-            responses.reshape(modes, count, width).swapaxes(0, 1) @ np.linalg.pinv(np.linalg.qr(columns, "r"))
-        )
-
-    @cached_property
-    def _probes(self) -> Array:
-        """V and Z of each chosen sensor, transposed: 2 x k x c x m. P P grows by the Hermitian part of V Z*."""
-        returns = self._returns
-        partners = 2 * self.root @ (adjoint(self.root) @ returns) + returns @ (returns.conj().swapaxes(1, 2) @ returns)
-        return np.stack([returns, partners]).swapaxes(2, 3)
-
-    def gains(self, sensors: Sensors, leaving: Array | None = None) -> Array:
-        """The drop in the error for each of n sensors, 1 x n; or k x n, if it takes the place of each of k chosen."""
+    def moments(self, sensors: Sensors) -> Moments:
+        """Compute B P B* + R and B P P B* for each of n sensors."""
         count, width, modes = sensors.values.shape
-        flat = sensors.values.reshape(-1, modes)
-        rank = len(self._variances)
-        seen = (flat @ self.root).reshape(count, width, 1, rank)
-        terms = (seen * seen.conj().swapaxes(1, 2)).reshape(count * width**2, rank)
-        sums = np.stack([np.ones(rank), self._variances]) @ terms.T
-        spread, reach = sums.reshape(2, 1, count, width, width)
+        rows = sensors.values.reshape(-1, modes)
+        if len(rows) > 4 * modes:  # enough rows to repay the eigenvectors, which spare them the second product
+            root, lengths = self._orthogonal_root
+            seen = rows @ root
+            reached = seen * lengths
+        else:
+            seen = rows @ self.root
+            reached = seen @ adjoint(self.root)
+
+        spread = _gram_matrices(seen, count, width)
         own = sensors.noise**2 + _ROUNDING * sensors.variances(self._deviations) + 1e-300
-        spread += own[:, :, None] * np.eye(width)  # now B P B* + R, and `reach` is B P P B*
-        if leaving is not None:
-            found = self._probes[:, leaving].reshape(-1, modes) @ flat.T
-            along, across = found.reshape(2, len(leaving), width, count, width).swapaxes(1, 2)
-            spread, reach = _plus_products(spread, along, along), _plus_products(reach, along, across)
-        return _trace_of_quotient(reach, spread)
+        for reading in range(width):
+            spread[reading, reading] += own[:, reading]
+        return Moments(spread, _gram_matrices(reached, count, width))
+
+    @cached_property
+    def _orthogonal_root(self) -> tuple[Array, Array]:
+        """A root of P with orthogonal columns, and their lengths."""
+        variances, axes = np.linalg.eigh(adjoint(self.root) @ self.root)
+        return self.root @ axes, np.sqrt(np.maximum(variances, 0))
+
+    def removals(self, places: Array) -> Removals:
+        """Find how P grows if the chosen sensor at each of k places is taken out."""
+        returns = self._returns(places)
+        flat = returns.reshape(-1, len(self._deviations))
+        overlaps = returns @ returns.conj().swapaxes(1, 2)
+        times_covariance = (flat @ self.root.conj()) @ self.root.T
+        partners = 2 * times_covariance.reshape(returns.shape) + overlaps @ returns
+        return Removals(np.stack([returns, partners]), losses=overlaps.trace(axis1=1, axis2=2).real)
+
+    def _returns(self, places: Array) -> Array:
+        """Give each place's m x c matrix V, such that the covariance without its sensor is P + V V*, as k x c x m."""
+        readings = (places[:, None] * self._width + np.arange(self._width)).ravel()
+        impulses = np.zeros((len(self._rows), len(readings)))
+        impulses[readings, np.arange(len(readings))] = 1
+        responses = self._posterior.fit(impulses)
+        noisy = self._noise > 0
+        misfits = (impulses - self._rows @ responses)[noisy] / self._noise[noisy, None]
+
+        # The Gram matrix of these columns is the inverse of the readings' covariance.
+        columns = np.vstack([responses / self._deviations[:, None], misfits])
+        units = _orthonormalized(columns.T.reshape(len(places), self._width, -1))
+        return np.asarray(units[:, :, : len(self._deviations)] * self._deviations)
 
 
-def _plus_products(total: Array, lefts: Array, rights: Array) -> Array:
-    """The total plus the outer products of each pair. The vectors lie along the last axis."""
-    for left, right in zip(lefts, rights, strict=True):
-        product = left[..., :, None] * right.conj()[..., None, :]
-        total = np.add(product, total, out=product)
-    return total
+def _gram_matrices(rows: Array, count: int, width: int) -> Array:
+    """Multiply the c rows of each of n sensors with each other. The result is c x c x 1 x n."""
+    by_reading = rows.reshape(count, width, rows.shape[1]).swapaxes(0, 1)
+    return np.asarray(np.vecdot(by_reading[None], by_reading[:, None]))[:, :, None].copy()
 
 
-def _trace_of_quotient(numerator: Array, denominator: Array) -> Array:
-    """Re trace(denominator^-1 numerator) for stacks of small matrices, the former Hermitian, one reading at a time."""
-    total = numerator[..., 0, 0].real / np.maximum(denominator[..., 0, 0].real, 1e-300)
-    if numerator.shape[-1] == 1:
-        return np.asarray(total)
-    multiples = denominator[..., 1:, :1] / np.maximum(denominator[..., :1, :1].real, 1e-300)
-
-    def rest(matrix: Array) -> Array:
-        rows = matrix[..., 1:, :] - multiples * matrix[..., :1, :]
-        return np.asarray(rows[..., 1:] - rows[..., :1] * multiples.conj().swapaxes(-1, -2))
-
-    return np.asarray(total + _trace_of_quotient(rest(numerator), rest(denominator)))
+def _orthonormalized(vectors: Array) -> Array:
+    """Run Gram-Schmidt on each of k sets of c vectors, k x c x p. One that depends on the others becomes zero."""
+    units = vectors.copy()
+    negligible = _DEPENDENT**2 * np.vecdot(units, units).real.max(axis=1)
+    for number in range(units.shape[1]):
+        current = units[:, number]
+        for earlier in range(number):
+            current -= np.vecdot(units[:, earlier], current)[:, None] * units[:, earlier]
+        squares = np.vecdot(current, current).real
+        current /= np.sqrt(np.where(squares > negligible, squares, np.inf))[:, None]
+    return units
 
 
 def minerror(problem: Problem) -> Outcome:
+    """Place the sensors, and report their expected error."""
     network, engine, basis = problem.network, problem.engine, problem.basis
     assert network
     deviations = network.deviations / network.deviations[0]
     candidates = Candidates(engine, basis, problem.weights, problem.excluded, network)
-    chosen = place(candidates, lambda sensors: Design(deviations, sensors), problem.keep, problem.count)
-    ids = candidates.rows_of(chosen.ids)[chosen.values.any(axis=2) | (chosen.values.shape[1] > 1)]
-    ids = ids[~masked] if (masked := engine.gather(basis, ids)[1]) is not None else ids
-    surveyed = len(ids) >= problem.modes  # else there is no constant, which is all that the geometry is for
+    chosen = place(candidates, partial(Design, deviations), problem.keep, problem.count)
+
+    ids = candidates.rows_of(chosen.ids).ravel()
+    values, masked = engine.gather(basis, ids)
+    rows = Rows(ids, values)
+    if masked is not None:  # some of a site's variables may be masked there
+        rows = Rows(ids[~masked], values[~masked])
+    surveyed = len(rows.ids) >= problem.modes  # else there is no constant, which is all that the geometry is for
     geometry = measure(engine, basis) if surveyed else Geometry()
-    interpolant = interpolant_at(engine, Rows(ids, engine.gather(basis, ids)[0]), geometry, problem.weights)
-    true = replace(chosen, noise=candidates.load(chosen.ids, least_noise=0).noise)
-    error = expected_error(Design(deviations, true).root, deviations)
-    return Outcome(
-        interpolant, surveyed, expected_error=error, cost=float(chosen.costs.sum()) if network.costs else None
-    )
+    interpolant = interpolant_at(engine, rows, geometry, problem.weights)
+
+    # The search may have assumed a faint noise, which is no part of the error.
+    as_given = replace(chosen, noise=candidates.load(chosen.ids, least_noise=0).noise)
+    error = expected_error(Design(deviations, as_given).root, deviations)
+    cost = float(chosen.costs.sum()) if network.costs else None
+    return Outcome(interpolant, surveyed, expected_error=error, cost=cost)

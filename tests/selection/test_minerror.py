@@ -1,5 +1,6 @@
 """`minerror` and the noise-aware estimate, against their dense definitions."""
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 import xarray as xr
 
 from qdeim_cli import QdeimError, compare, pod, project, select
+from qdeim_cli.approximation.estimate import posterior
 from qdeim_cli.search import placement
+from qdeim_cli.search.arrangement import Arrangement, Rules
 from qdeim_cli.search.candidates import Sensors
 from qdeim_cli.selection.minerror import Design
 from tests import naive
@@ -163,8 +166,53 @@ def test_gains_are_the_drops_in_the_error(rng, width):
     design, others = Design(deviations, sensors[np.arange(2)]), np.arange(2, 7)
     added = [error([0, 1]) - error([0, 1, new]) for new in others]
     swapped = [[error([kept]) - error([kept, new]) for new in others] for kept in (1, 0)]
-    np.testing.assert_allclose(design.gains(sensors[others]), [added])
-    np.testing.assert_allclose(design.gains(sensors[others], np.arange(2)), swapped)
+    moments, removals = design.moments(sensors[others]), design.removals(np.arange(2))
+    np.testing.assert_allclose(moments.gains(), [added])
+    without = removals.growth(sensors[others])
+    without += moments
+    np.testing.assert_allclose(without.gains(), swapped)
+    np.testing.assert_allclose(removals.losses, [error([kept]) - error([0, 1]) for kept in (1, 0)])
+
+
+@pytest.mark.parametrize("decay", [0.9, 0.3])
+@pytest.mark.parametrize("noise", [0, 1e-4])
+@pytest.mark.parametrize(("width", "complex_values"), [(1, False), (1, True), (2, False), (3, True)])
+def test_updated_gains_stay_those_computed_afresh(rng, width, complex_values, noise, decay):
+    """Some candidates repeat others, or nearly so, which is where an update cancels."""
+    values = gaussian(rng, (90, width, 24), complex_values)
+    values[30:60] = values[:30]
+    values[60:] = values[:30] + 1e-4 * values[60:]
+    pool = Sensors(np.arange(90), values, np.full((90, width), noise), np.zeros(90), np.zeros((90, 0)))
+    arrange = partial(Arrangement, Rules(pool[:0], None, 0, np.inf), partial(Design, decay ** np.arange(24)), pool)
+    updated = arrange(pool[:0])
+    for pick in range(18 // width):
+        updated.add(pick)
+
+    exchanges = 0
+    for place in list(range(len(updated.chosen))) * 2:
+        vacancy, fresh = updated.vacancy(place), arrange(updated.chosen)
+        new = ~np.isin(pool.ids % 30, updated.chosen.ids % 30)
+        np.testing.assert_allclose(vacancy.gains[new], fresh.vacancy(place).gains[new], rtol=1e-8)
+        np.testing.assert_allclose(updated.gains()[new], fresh.gains()[new], rtol=1e-8)
+        np.testing.assert_allclose(updated.gains(), fresh.gains(), atol=1e-3 * fresh.design.error)
+        exchanges += updated.exchange(vacancy, int(np.argmax(vacancy.gains * new)))
+    assert exchanges > 1
+
+
+@pytest.mark.parametrize("exact", [0, 2, 99])
+@pytest.mark.parametrize("count", [0, 3, 6, 11])
+@pytest.mark.parametrize("complex_values", [False, True])
+def test_the_posterior_of_few_or_many_readings(rng, complex_values, count, exact):
+    """The second sensor repeats the first."""
+    deviations, rows = 0.7 ** np.arange(6), gaussian(rng, (count, 6), complex_values)
+    rows[1:2] = rows[:1]
+    noise = rng.uniform(0.1, 0.3, count) * (np.arange(count) >= exact)
+    readings = gaussian(rng, (count, 2), complex_values)
+    prior = np.diag(deviations**2)
+    gain = prior @ rows.conj().T @ np.linalg.pinv(rows @ prior @ rows.conj().T + np.diag(noise**2), 1e-12)
+    known = posterior(rows, deviations, noise)
+    np.testing.assert_allclose(known.fit(readings), gain @ readings, atol=1e-9)
+    np.testing.assert_allclose(known.root @ known.root.conj().T, prior - gain @ rows @ prior, atol=1e-9)
 
 
 def test_the_deviations_are_those_of_the_errors(rng):
