@@ -10,12 +10,13 @@ import numpy as np
 from ..errors import QdeimError
 from .blocks import Block
 from .linalg import EPS, adjoint, column_norms, gram_factor, spectral_norm, triangle, uniform_hash
-from .matrix import Array, Matrix
+from .matrix import Array, Matrix, split
 from .sweep import Engine
 from .views import scaled
 
 _EXACTLY_ORTHONORMAL = 1e-11
 _NEARLY_ORTHONORMAL = 1e-5  # a basis stored in single precision deserves no warning
+_CHOLESKY_DISTANCE = 0.9  # from the identity, which bounds the Gram matrix's condition number by 19
 _SMALLEST_COLUMN = 1e-100  # the squares of a shorter one may have vanished
 _SAFE_SQUARES = (2.0**-30, 2.0**50)  # of the columns, so that the rows' fit single precision
 
@@ -77,9 +78,12 @@ class Geometry:
 
 def _distance_from_identity(square: Array) -> float:
     """Return the Frobenius norm of the difference, which bounds how far any singular value is from 1."""
-    difference = square.copy()
-    difference[np.diag_indices_from(difference)] -= 1
-    return float(np.linalg.norm(difference))
+    total = 0.0
+    for rows in split(slice(0, len(square)), 64):  # keeps the temporary small
+        difference = square[rows].copy()
+        difference[:, rows] -= np.eye(len(difference))
+        total += np.vdot(difference, difference).real
+    return math.sqrt(total)
 
 
 def unit_scale(engine: Engine, matrix: Matrix) -> float:
@@ -91,31 +95,38 @@ def unit_scale(engine: Engine, matrix: Matrix) -> float:
     return 2.0 ** min(-math.frexp(engine.sweep("Scaling", [matrix], largest, max))[1], 1020)
 
 
-def measure(engine: Engine, basis: Matrix, watch: Callable[[Block], None] | None = None) -> Geometry:
+def measure(
+    engine: Engine,
+    basis: Matrix,
+    watch: Callable[[Block], None] | None = None,
+    held_gram: Callable[[], Array] | None = None,
+) -> Geometry:
     """Measure a basis: one sweep for an orthonormal one, a few more for any other. `watch` sees each block.
 
     U*U is applied to a fixed noise vector, which costs no more than reading. A basis stored in single precision will
-    fail that test, so its whole U*U is summed at once.
+    fail that test, so its whole U*U is summed at once, unless `held_gram` can give it from what `watch` kept.
     """
     modes = basis.shape[1]
     engine.require(12 * modes * basis.row_bytes, f"{basis.name}: work on {modes} modes")
     noise = uniform_hash(np.arange(modes))
     probe = (noise - (noise < 0.5)).astype(basis.dtype)  # no entry is near zero
-    is_rounded = basis.precision > _EXACTLY_ORTHONORMAL
+    sums_gram = basis.precision > _EXACTLY_ORTHONORMAL and held_gram is None
 
     def visit(block: Block) -> Array:
         if watch:
             watch(block)
-        if is_rounded:
+        if sums_gram:
             return adjoint(block.values) @ block.values
         return np.asarray(((block.values @ probe).conj() @ block.values).conj())
 
-    total = engine.sweep("Surveying", [basis], visit, result_bytes=modes * basis.row_bytes if is_rounded else 0)
-    product = total @ probe if is_rounded else total
+    total = engine.sweep("Surveying", [basis], visit, result_bytes=modes * basis.row_bytes if sums_gram else 0)
+    product = total @ probe if sums_gram else total
     if np.linalg.norm(product - probe) <= _EXACTLY_ORTHONORMAL:
         return Geometry()
     if _SAFE_SQUARES[0] < np.abs(product).max() < _SAFE_SQUARES[1]:
-        return Geometry(_triangular_factor(engine, basis, total if is_rounded else _gram(engine, basis)))
+        if not sums_gram:
+            total = held_gram() if held_gram else _gram(engine, basis)
+        return Geometry(_triangular_factor(engine, basis, total))
     scale = unit_scale(engine, basis)
     tamed = scaled(basis, scale)
     return Geometry(_triangular_factor(engine, tamed, _gram(engine, tamed)) / scale, scale)
@@ -134,7 +145,10 @@ def _gram(engine: Engine, basis: Matrix, inverse: Array | None = None) -> Array:
 def _triangular_factor(engine: Engine, basis: Matrix, gram: Array) -> Array:
     """Factor a basis with this Gram matrix. Cholesky alone serves where the columns are nearly orthogonal."""
     norms = np.sqrt(gram.diagonal().real)
-    if norms.min() > _SMALLEST_COLUMN and _distance_from_identity(gram / norms / norms[:, None]) < 0.9:
+    is_near = _distance_from_identity(gram) < _CHOLESKY_DISTANCE
+    if not is_near and norms.min() > _SMALLEST_COLUMN:
+        is_near = _distance_from_identity(gram / norms / norms[:, None]) < _CHOLESKY_DISTANCE
+    if is_near:
         with engine.dense_work(len(gram)):
             return np.linalg.cholesky(gram, upper=True)
     return _iterated_factor(engine, basis, gram)

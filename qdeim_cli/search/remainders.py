@@ -5,17 +5,17 @@ import weakref
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.linalg import row_squares
+from ..engine.linalg import adjoint, row_squares
 from ..engine.matrix import Array, Matrix, length, shifted, split
 from ..engine.rawfile import Scratch
 from ..engine.resources import MIB
 from ..engine.rows import RowMask
 from ..engine.staging import has_scratch_room
-from ..engine.sweep import Engine, concatenate
+from ..engine.sweep import Engine, add, concatenate
 from .rule import Reduction
 
-FEWEST_MODES = 32
-_MOST_ROWS_PER_MODE = 256  # taller bases are faster on the packed copy
+_FEWEST_MODES = 20
+_MOST_ROWS, _MOST_ROWS_PER_MODE = 65536, 256  # bases that exceed both are faster on the packed copy
 _MOST_ROWS_PER_MODE_ON_DISK = 32  # each round rewrites the copy
 _PANEL_BYTES, _FEWEST_PANEL_ROWS = MIB, 256
 _TASKS_PER_THREAD = 8
@@ -24,7 +24,7 @@ _TASKS_PER_THREAD = 8
 def suits_remainders(engine: Engine, basis: Matrix) -> bool:
     """Tell whether the basis has so many modes for its rows that this copy beats the packed one, and has room."""
     rows, modes = basis.shape
-    if modes < FEWEST_MODES or rows > _MOST_ROWS_PER_MODE * modes:
+    if modes < _FEWEST_MODES or rows > max(_MOST_ROWS, _MOST_ROWS_PER_MODE * modes):
         return False
     size = length(engine.slab(basis)) * basis.row_bytes
     suits = _fits_in_memory(engine, size)
@@ -74,6 +74,16 @@ class Remainders:
             usable &= ~self._excluded.contains(block.ids)
         self._unusable.append(block.ids[~usable])
         return float(squares[usable].max(initial=0))
+
+    @property
+    def is_held(self) -> bool:
+        return self._held is not None
+
+    def gram(self) -> Array:
+        """Return U*U, from a copy that is held in memory and has not changed. It needs no matrix for each block."""
+        assert self._held is not None
+        with self.engine.dense_work(self.modes):
+            return self.engine.team.combine(adjoint(self._held) @ self._held, add)
 
     def drop(self, ids: Array) -> None:
         """Let these rows leave, and any that are not usable."""

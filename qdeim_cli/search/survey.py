@@ -94,7 +94,11 @@ class Survey:
             if len(peaks) > 1000:
                 peaks[:500] = [max(peaks[:500])]
 
-        geometry = measure(engine, matrix, watch)
+        held_gram = None
+        is_real = matrix.dtype.kind == "f"  # or else the product would copy the copy
+        if self._remainders and is_real and engine.team.combine(self._remainders.is_held, min):
+            held_gram = self._remainders.gram
+        geometry = measure(engine, matrix, watch, held_gram)
         self.peak = 1.001 * engine.team.combine(max(peaks), max)  # a bound on the usable rows' squared norms
         sample = picker.collect(engine.team, engine.slab(matrix)).nonzero()
         self.sample = sample[~self._excluded.contains(sample.ids)] if self._excluded else sample

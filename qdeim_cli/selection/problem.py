@@ -86,10 +86,9 @@ class Problem:
         self.only_reduces = False  # one that runs a `ReducingRule` alone may get the exact copy in its place
         self.network = network = constraints.network
         self.count = constraints.points if network and network.budget < np.inf else self.points
-        if self.excluded:
-            conflicts = self.keep[self.excluded.contains(self.keep)]
-            if conflicts.size:
-                raise QdeimError(f"row {conflicts[0]} (counted from 0) is in both --keep and --exclude")
+        if self.excluded and self.excluded.contains(self.keep).any():
+            row = self.keep[self.excluded.contains(self.keep).argmax()]
+            raise QdeimError(f"row {row} (counted from 0) is in both --keep and --exclude")
         if not network:
             self._check_count()
 
