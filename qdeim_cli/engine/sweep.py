@@ -3,6 +3,7 @@
 Only this module and its neighbours know of threads, ranks, memory and progress.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +13,6 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .blocks import LEAST_BLOCK_ROWS, Block, Needs, checked, plan_sweep
 from .matrix import Array, Matrix, length, shifted, split
@@ -42,6 +42,20 @@ def concatenate(first: tuple[Array, ...], second: tuple[Array, ...]) -> Any:
     return tuple(np.concatenate(pair) for pair in zip(first, second, strict=True))
 
 
+def _blas_threads(count: int) -> AbstractContextManager[Any]:
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(count, "blas")
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread. The command starts NumPy's own OpenBLAS so, and need not search for libraries."""
+    blas = np.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1" and blas.get("name") == "scipy-openblas":
+        return nullcontext()
+    return _blas_threads(1)
+
+
 class Engine:
     def __init__(self, memory: int, threads: int, team: Team | None = None, progress: Progress = no_progress) -> None:
         self.memory = memory
@@ -59,7 +73,7 @@ class Engine:
         # Freeing one large block teaches glibc to recycle smaller ones instead of mapping fresh pages for each.
         np.empty(31 * MIB, np.uint8)
         try:
-            with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            with _one_blas_thread(), np.errstate(all="ignore"):
                 yield
         finally:
             if self._pool:  # a signal can leave a sweep's last tasks running
@@ -69,7 +83,7 @@ class Engine:
 
     def dense_work(self, order: int) -> AbstractContextManager[Any]:
         """Lend the threads to BLAS between sweeps, for factorizations large enough to gain."""
-        return threadpool_limits(self.threads, "blas") if order >= 800 else nullcontext()
+        return _blas_threads(self.threads) if order >= 800 else nullcontext()
 
     @cached_property
     def scratch(self) -> Scratch:

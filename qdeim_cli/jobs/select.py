@@ -14,7 +14,6 @@ from .job import job
 from .limits import Limits
 from .network import Sensing
 from .options import Output
-from .sampled import write_operator
 from .session import Session
 
 
@@ -51,6 +50,23 @@ class SelectResult:
         import pandas
 
         return pandas.DataFrame(self.locations).rename_axis("point").to_xarray()
+
+
+def _check_method(method: str, settings: Settings, sensing: Sensing) -> None:
+    """Refuse options that the method would ignore."""
+    require_choice("--method", method, METHODS)
+    if method != "qdeimr" and settings != Settings(settings.seed, settings.max_constant):
+        raise UsageError("--window, --sampling, --on-reject and --searches go with --method qdeimr")
+    if not METHODS[method].weighs_modes and (sensing.constrains or sensing.noise is not None):
+        raise UsageError("--noise, --min-distance, --costs and --by-site go with --method minerror")
+
+
+def _check_plot(plot: Output, grid: str | None, has_coordinates: bool) -> None:
+    """Refuse a layout without a plot, or two layouts. `has_coordinates` leaves out those that --min-distance uses."""
+    has_grid = grid is not None
+    is_unused = plot is None and (has_grid or has_coordinates)
+    if is_unused or (has_grid and has_coordinates):
+        raise UsageError("--coordinates and --grid place the points in a --plot; give it, and one of the two")
 
 
 @job
@@ -98,13 +114,8 @@ def select(
     >>> len(qdeim.select(basis, "minnorm", points=6).indices)
     6
     """
-    require_choice("--method", method, METHODS)
-    if method != "qdeimr" and settings != Settings(settings.seed, settings.max_constant):
-        raise UsageError("--window, --sampling, --on-reject and --searches go with --method qdeimr")
-    if not METHODS[method].weighs_modes and (sensing.constrains or sensing.noise is not None):
-        raise UsageError("--noise, --min-distance, --costs and --by-site go with --method minerror")
-    if (coordinates is not None and not sensing.min_distance) + (grid is not None) > (plot is not None):
-        raise UsageError("--coordinates and --grid place the points in a --plot; give it, and one of the two")
+    _check_method(method, settings, sensing)
+    _check_plot(plot, grid, has_coordinates=coordinates is not None and not sensing.min_distance)
     index_target = run.outputs.array(output, "indices", text_by_default=True)
     save_table = run.table(table)
     matrix_target = run.outputs.array(interpolation, "interpolation")
@@ -133,7 +144,10 @@ def select(
     if index_target and met:
         index_target.save(indices)
     if matrix_target and met:
-        write_operator(run, model, interpolant, constraints.network and constraints.network.noise, matrix_target)
+        from .sampled import write_operator
+
+        noise = constraints.network.noise if constraints.network else None
+        write_operator(run, model, interpolant, noise, matrix_target)
     if save_plot and met:
         constant = f", constant {interpolant.constant:.4g}" if len(indices) >= modes else ""
         save_plot(draw(interpolant.indices, f"{len(indices)} points by {method}{constant}"))
