@@ -14,7 +14,8 @@ from statistics import median
 
 BIN = Path(sys.executable).parent
 ENV = shutil.which("env")
-RELEASE = "2a0de8e"
+FIRST_RELEASE = "2a0de8e"
+SECOND_RELEASE = "d1021f4"
 # A child inherits its parent's peak memory, so a fresh, small process starts and measures it.
 MEASURE = """
 import os, sys, time
@@ -65,11 +66,12 @@ def plain(*arguments):
     return [ENV, "QDEIM_KERNEL=numpy", *qdeim(*arguments)]
 
 
-def released(folder, *arguments):
-    """The first release, taken from git."""
-    if not (copy := folder.path / "release").exists():
+def released(folder, *arguments, commit=FIRST_RELEASE):
+    """Make the command of a release, taken from git."""
+    copy = folder.path / f"release_{commit}"
+    if not copy.exists():
         copy.mkdir()
-        archive = subprocess.run(["git", "archive", RELEASE, "qdeim_cli"], capture_output=True, check=True).stdout
+        archive = subprocess.run(["git", "archive", commit, "qdeim_cli"], capture_output=True, check=True).stdout
         subprocess.run(["tar", "x", "-C", copy], input=archive, check=True)
         compileall.compile_dir(copy, quiet=1)
     return [ENV, f"PYTHONPATH={copy}", *qdeim(*arguments)]
