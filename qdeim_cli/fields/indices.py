@@ -44,15 +44,25 @@ def _row_numbers(files: Files, arrays: list[Named], layout: Layout, one_based: b
     if entry.long_axes > 1:
         raise QdeimError(f"{name}: has shape {entry.shape}, which is neither a list of indices nor a mask of 0 and 1")
     for _, part in _values(column):
-        for value in part[~np.isfinite(part) | (part != np.round(part.real))][:1]:
-            raise QdeimError(f"{name}: {value} is not a whole number, so it cannot be an index")
-        for value in part.real[(part.real < one_based) | (part.real >= rows + one_based)][:1]:
-            hint = "; if the indices count from 1, add --one-based" if value == rows else ""
-            hint = "; if the indices count from 0, drop --one-based" if value == 0 else hint
-            raise QdeimError(
-                f"{name}: index {value:.0f} is out of range {int(one_based)} to {rows - 1 + one_based}{hint}"
-            )
+        _check_indices(name, part, rows, one_based)
         yield part.real.astype(np.int64) - one_based
+
+
+def _check_indices(name: str, values: Array, rows: int, one_based: bool) -> None:
+    not_whole = values[~np.isfinite(values) | (values != np.round(values.real))]
+    if not_whole.size:
+        raise QdeimError(f"{name}: {not_whole[0]} is not a whole number, so it cannot be an index")
+    first = int(one_based)
+    last = first + rows - 1
+    outside = values.real[(values.real < first) | (values.real > last)]
+    if not outside.size:
+        return
+    problem = f"{name}: index {outside[0]:.0f} is out of range {first} to {last}"
+    if outside[0] == 0:
+        problem += "; if the indices count from 0, drop --one-based"
+    elif outside[0] == rows:
+        problem += "; if the indices count from 1, add --one-based"
+    raise QdeimError(problem)
 
 
 def _batches(
@@ -93,8 +103,9 @@ def read_indices(
     name, batches = _batches(files, source, role, basis, layout, one_based, barred)
     indices = np.concatenate([np.empty(0, np.int64), *batches])
     ordered = np.sort(indices)
-    for index in ordered[1:][ordered[1:] == ordered[:-1]][:1]:
-        raise QdeimError(f"{name}: index {index + one_based} is repeated; each row can be used once")
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if repeated.size:
+        raise QdeimError(f"{name}: index {repeated[0] + one_based} is repeated; each row can be used once")
     return name, indices
 
 

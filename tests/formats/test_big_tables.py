@@ -93,6 +93,15 @@ def test_a_long_table_in_many_pieces(monkeypatch, rng, labels):
     same(table.values, readings.unstack()[table.beside["label"]])
 
 
+@pytest.mark.parametrize("heading", ["", "name"])
+def test_many_labels_are_kept_unless_one_repeats(compiled_only, heading):
+    labels = [f"gauge{number}" for number in range(1500)]
+    text = f"{heading},a,b\n" + "".join(f"{label},1.5,2\n" for label in labels)
+    assert Read(text).beside["label"] == labels
+    with warnings.catch_warnings(action="ignore"):
+        assert "label" not in Read(text + "gauge7,1.5,2\n").beside
+
+
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_the_parsers_agree_on_every_spelling(spelling):
     assert_parsers_agree(SPELLINGS[spelling], [1, 1000])

@@ -147,6 +147,15 @@ def test_a_long_table_is_what_pandas_pivots():
     assert (numbered.entry.name, numbered.beside["label"]) == ("u", ["02", "1"])
 
 
+@pytest.mark.parametrize("style", [{"sep": ";", "decimal": ","}, {"date_format": "%d %b %Y %H:%M"}])
+def test_dates_show_the_separator_of_a_table_with_few_numbers(style):
+    index = pd.MultiIndex.from_product([HOURS, ["Ayr", "Bath"]], names=["time", "site"])
+    levels = np.arange(8) + 0.25
+    table = Read(pd.DataFrame({"quality": "good", "level": levels}, index).to_csv(**style), sites="site")
+    same(table.values, levels.reshape(4, 2))
+    assert (table.dates, table.beside["label"]) == (list(HOURS), ["Ayr", "Bath"])
+
+
 @pytest.mark.parametrize(
     ("text", "settings", "cause"),
     [

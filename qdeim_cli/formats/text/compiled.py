@@ -3,6 +3,7 @@
 It takes a piece only where `careful.py` would find the same values, and reports nothing: what it refuses goes there.
 """
 
+import io
 from collections import Counter
 from collections.abc import Collection
 from itertools import pairwise
@@ -106,8 +107,8 @@ class CompiledParser:
         count, before = len(number_places), int(number_places[0])
         after = self._form.fields - before - count
         runs, margins = [], []
-        for line in data.split(b"\n")[:-1]:
-            *leading, rest = line.split(separator, before)
+        for line in io.BytesIO(data):  # several times as fast as `split`
+            *leading, rest = line[:-1].split(separator, before)
             run, *trailing = rest.rsplit(separator, after)
             if len(leading) < before or len(trailing) < after:
                 raise _Refused

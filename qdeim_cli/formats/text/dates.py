@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...engine.matrix import Array, split
-from .pieces import Texts
+
+if TYPE_CHECKING:
+    from .pieces import Texts
 
 Number = Array | int
 Refusal = Callable[[int, str], Exception]  # from a row, counted from 0, and what is wrong with it
@@ -116,7 +119,7 @@ class _Alike:
         return characters.view(f"S{stop - start}")[:, 0].astype(float)
 
 
-def _both_ways(texts: Texts) -> Array:
+def _both_ways(texts: "Texts") -> Array:
     """Return rows x 2 seconds: if the day comes first, and if the month does. What is no date is NaN."""
     fields = np.array(texts.distinct(), object)
     shapes = texts.shapes()
@@ -128,7 +131,7 @@ def _both_ways(texts: Texts) -> Array:
     return moments[texts.codes]
 
 
-def written_seconds(column: Iterable[Texts], refuse: Refusal) -> Array:
+def written_seconds(column: Iterable["Texts"], refuse: Refusal) -> Array:
     """Return seconds since 1970, in UTC where a zone is given. The column must show if day or month comes first."""
     possible = np.array([True, True])  # day first, and month first
     parts, rows = [], 0

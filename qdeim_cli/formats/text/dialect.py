@@ -9,6 +9,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from ...errors import QdeimError
+from .dates import is_date
 
 Line = tuple[int, str]  # its number, from 1, and its text
 
@@ -192,12 +193,20 @@ def dialect_of(sample: list[str], candidates: Sequence[Dialect] = _DIALECTS) -> 
 
 
 class _Merit(NamedTuple):
-    numbers: float  # the sum of each row's share of numbers, which counts twice if it is all of them
+    numbers: float
     separates: bool  # tabs that only align leave a column that is always empty
 
 
 def _merit(dialect: Dialect, sample: list[str]) -> _Merit:
     rows = [dialect.fields(text)[:_JUDGED_FIELDS] for text in sample if not is_empty_row(text)]
-    shares = [sum(map(dialect.is_numeric, row)) / len(row) for row in rows]
     aligns = dialect.separator == "\t" and not all(map(any, zip(*rows, strict=False)))
-    return _Merit(sum(shares) + shares.count(1), not aligns)
+    return _Merit(sum(_row_merit(dialect, row) for row in rows), not aligns)
+
+
+def _row_merit(dialect: Dialect, row: list[str]) -> float:
+    """Return the share of numbers, plus 1 if they are all or a date stands beside them."""
+    others = [field for field in row if not dialect.is_numeric(field)]
+    share = (len(row) - len(others)) / len(row)
+    # Blanks would split a date from its time of day in any table, so that shows nothing.
+    dated = share > 0 and dialect.separator is not None and any(map(is_date, others))
+    return share + 1 if dated or not others else share

@@ -51,13 +51,12 @@ def ends_in_remarks(dialect: Dialect, header: Fields, rows: list[Fields]) -> boo
         return False
     if not any(field for row in rows for field in row[last:]):
         return heads_remarks(header[last])
-    if any(mostly_remarks(dialect, [row[place] for row in rows]) for place in (0, last - 1)):
-        return False  # row labels, or remarks that start earlier
-    tails = [" ".join(row[last:]).strip() for row in rows]
-    starts = [field for row in rows for field in row[last : last + 1]]
-    return mostly_remarks(dialect, starts) or (
-        heads_remarks(header[last]) and any(is_remark(dialect, t) for t in tails)
-    )
+    if not mostly_remarks(dialect, [row[last] for row in rows if len(row) > last]):
+        tails = (" ".join(row[last:]).strip() for row in rows)
+        if not (heads_remarks(header[last]) and any(is_remark(dialect, tail) for tail in tails)):
+            return False
+    # Words in these places are row labels, or remarks that start earlier.
+    return not any(mostly_remarks(dialect, [row[place] for row in rows]) for place in (0, last - 1))
 
 
 def with_one_remark(dialect: Dialect, row: Fields, width: int) -> Fields:

@@ -30,6 +30,10 @@ class Texts:
     def distinct(self) -> list[str]:
         return self.joined.split("\n")
 
+    def fields(self) -> list[str]:
+        """Return one for each row."""
+        return np.array(self.distinct(), object)[self.codes].tolist()
+
     def shapes(self) -> "Texts":
         """Return the distinct fields with 0 for every digit. A million dates or labels have only a few shapes."""
         zeroed = self.joined.translate(_DIGITS_AS_ZEROS)

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from .notes import heads_remarks
 from .series import Timeline
 
 _MOST_LABELS = 1_000_000
+_FIRST_LABELS = 1000  # these rule out most columns, without a pass over the table
+
+
+def _are_distinct(labels: list[str]) -> bool:
+    return all(labels) and len(set(labels)) == len(labels)
 
 
 class Sites:
@@ -39,19 +45,33 @@ class Sites:
         if columns.parser.table.shape[0] > _MOST_LABELS:
             return None
         for column in range(-columns.start, columns.width if self._placing else 1):
-            heading = columns.headings[column] if column >= 0 else None
-            # Numbers are labels only if they are headed so, in a table that has coordinates.
-            headed = heading and heading.role == "label" and (self._placing or column in columns.words)
-            wordy = not heading or (column in columns.remarks and not heads_remarks(heading.text))
-            if (headed or wordy) and self._others != [column] and column not in self._timeline.described:
-                seen: dict[str, None] = {}
-                for text in columns.parser.texts([columns.start + column]):
-                    if not text or text in seen or not (headed or seen or not columns.form.dialect.is_numeric(text)):
-                        break
-                    seen[text] = None
-                else:
-                    return column, list(seen)
+            labels = self._labels_in(column)
+            if labels:
+                return column, labels
         return None
+
+    def _labels_in(self, column: int) -> list[str] | None:
+        """Return a column's fields if they are labels: all there, and all different."""
+        columns = self._columns
+        if self._others == [column] or column in self._timeline.described:
+            return None
+        if column < 0:
+            headed, wordy = False, True
+        else:
+            heading = columns.headings[column]
+            # Numbers are labels only if they are headed so, in a table that has coordinates.
+            headed = heading.role == "label" and bool(self._placing or column in columns.words)
+            wordy = column in columns.remarks and not heads_remarks(heading.text)
+        if not (headed or wordy):
+            return None
+        places = [columns.start + column]
+        first = list(islice(columns.parser.texts(places), _FIRST_LABELS))
+        if not _are_distinct(first) or (not headed and columns.form.dialect.is_numeric(first[0])):
+            return None
+        if len(first) < _FIRST_LABELS:
+            return first
+        labels = [label for texts in columns.parser.all_texts(places) for label in texts.fields()]
+        return labels if _are_distinct(labels) else None
 
     def whole(self) -> Entry:
         """Sites x all the other columns."""
