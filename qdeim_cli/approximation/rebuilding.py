@@ -11,7 +11,7 @@ from ..engine.blocks import Block
 from ..engine.linalg import adjoint, column_squares, row_squares
 from ..engine.matrix import Array, double, length, shifted, split
 
-_TILE_VALUES = 1 << 16  # a tile and its temporaries stay in a core's own cache
+_TILE_VALUES = 1 << 17  # a tile and its temporaries stay in the cache
 _LEAST_TILE_WIDTH = 256
 
 

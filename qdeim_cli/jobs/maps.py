@@ -2,13 +2,14 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..approximation.fit import Measurement
 from ..engine.matrix import Array
 from ..engine.orders import BySnapshots, Order
+from ..engine.resources import MIB
 from ..engine.staging import Sink
 from ..fields.dataset import DESCRIBING, Dataset, Quantity, described_as
 from ..fields.layout import Layout
@@ -16,6 +17,8 @@ from ..formats.memory import Contents
 from ..formats.output.sinks import ArraySink
 from ..formats.output.target import Target
 from .session import Session
+
+_CACHED_BYTES = 64 * MIB
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ def create_maps(
 ) -> Maps:
     """Make room for fields that come in this order. If they are `uncertain`, a dataset gets their deviations too."""
     count = order.count
+    if target and layout.rows * count * dtype.itemsize > _CACHED_BYTES:
+        target = replace(target, cached=False)
     if target and not target.is_dataset:
         return Maps(target.create((layout.rows, count), dtype))
     if not count or not (target or run.host.wants_arrays):

@@ -1,4 +1,5 @@
 import errno
+import errno
 import os
 import shutil
 import stat
@@ -251,3 +252,22 @@ def test_rows_stored_by_column_arrive_in_any_pieces(pieces):
         sink.finish()
         values[count:] = 0
     assert np.array_equal(np.fromfile("columns.bin").reshape(2, 3, rows), matrices.swapaxes(1, 2))
+
+
+@pytest.mark.parametrize("support", ["as it is", "none", "short writes"])
+def test_an_uncached_sink_writes_the_same_bytes(tmp_path, rng, monkeypatch, support):
+    def refusing(*arguments):
+        raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+
+    def short(descriptor, buffers, offset, flags):
+        return os.pwrite(descriptor, buffers[0][:1001], offset)
+
+    if support != "as it is":
+        monkeypatch.setattr(os, "pwritev", refusing if support == "none" else short)
+    values, path = rng.standard_normal((700, 500)), tmp_path / "rows.bin"
+    path.touch()
+    sink = sinks.file_sink("rows", sinks.Placement(str(path), 24), values.dtype, True, {}, cached=False)
+    for rows in (slice(300, 690), slice(0, 300), slice(690, 700)):
+        sink.write(rows.start, values[rows])
+    sink.finish()
+    np.testing.assert_array_equal(np.fromfile(path, offset=24), values.ravel())

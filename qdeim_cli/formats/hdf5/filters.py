@@ -126,14 +126,15 @@ def _verify_checksum(data: Array, pipeline: Pipeline) -> Array:
 def _fletcher_sums(data: Array) -> list[int]:
     """Return the sum of the big-endian 16-bit words, and the sum of its running totals, both modulo 65535."""
     count = -(-len(data) // 2)
-    words = np.zeros((-(-count // _FLETCHER_WIDTH), _FLETCHER_WIDTH), ">u2")
+    words = np.zeros((-(-count // _FLETCHER_WIDTH), _FLETCHER_WIDTH), "<u2")
     words.reshape(-1).view(np.uint8)[: len(data)] = data
     by_row = words.sum(axis=1, dtype=np.uint32) % _FLETCHER_MODULUS
     by_column = words.sum(axis=0, dtype=np.int64) % _FLETCHER_MODULUS
     total = int(by_column.sum())
     # The word at position p enters count - p running totals.
     by_position = _FLETCHER_WIDTH * int(by_row @ np.arange(len(words))) + int(by_column @ np.arange(_FLETCHER_WIDTH))
-    return [total % _FLETCHER_MODULUS, (count * total - by_position) % _FLETCHER_MODULUS]
+    # The words were summed as little-endian ones, which is faster. Modulo 65535, swapping bytes multiplies by 256.
+    return [256 * value % _FLETCHER_MODULUS for value in (total, count * total - by_position)]
 
 
 _DECODERS: dict[int, Callable[[Array, Pipeline], Array]] = {

@@ -1,7 +1,9 @@
 """Where the rows of a result go. Every format reserves plain bytes, so any thread on any rank can write any row."""
 
+import errno
 import io
 import os
+import sys
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -18,6 +20,8 @@ from ...errors import QdeimError
 from .atomic import flush, start_flush
 
 _WRITEBACK_BYTES = 16 << 20
+_LONG_WRITE_BYTES = 1 << 20
+_RWF_DONTCACHE = 0x80  # since Linux 6.14
 
 
 class Placement(NamedTuple):
@@ -103,6 +107,32 @@ class _OneFile(FileSink):
 
     def close(self) -> None:
         self._file.close()
+
+
+class _Uncached(_OneFile):
+    """For a large result that no later command will read. Its pages are dropped as soon as they are on the disk.
+
+    So a few pages serve over and over, and the inputs stay in the page cache.
+    """
+
+    _is_supported = sys.platform == "linux"
+
+    def _write(self, start: int, values: Array) -> None:
+        if not self._is_supported or values.nbytes < _LONG_WRITE_BYTES:
+            super()._write(start, values)
+            return
+        offset = self._placement.offset + start * values[:1].nbytes
+        data = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+        written = 0
+        try:
+            written = os.pwritev(self._file.fileno(), [data.data], offset, _RWF_DONTCACHE)
+        except NotImplementedError:
+            self._is_supported = False
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+                raise
+            self._is_supported = False
+        write_at(self._file.fileno(), offset + written, data[written:])
 
 
 class Batch(NamedTuple):
@@ -191,10 +221,17 @@ class _ChunkFiles(FileSink):
         self._touched.clear()
 
 
-def file_sink(name: str, placement: Placement, dtype: np.dtype, durable: bool, batches: dict[int, Batch]) -> FileSink:
+def file_sink(
+    name: str, placement: Placement, dtype: np.dtype, durable: bool, batches: dict[int, Batch], cached: bool = True
+) -> FileSink:
+    """Open the kind of sink that the placement calls for."""
     if placement.column_rows:
         return _ByColumn(name, placement, dtype, durable, batches)
-    return (_ChunkFiles if placement.file_rows else _OneFile)(name, placement, dtype, durable)
+    if placement.file_rows:
+        return _ChunkFiles(name, placement, dtype, durable)
+    if durable and not cached:
+        return _Uncached(name, placement, dtype, durable)
+    return _OneFile(name, placement, dtype, durable)
 
 
 class ArraySink:

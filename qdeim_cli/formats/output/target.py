@@ -32,6 +32,7 @@ class Target:
     address: Address
     name: str
     writer: Writer | None
+    cached: bool = True  # whether what is written should stay in the page cache
     _batches: dict[int, Batch] = field(default_factory=dict)
 
     def _place(self, shape: Shape, dtype: np.dtype) -> Placement:
@@ -40,7 +41,8 @@ class Target:
             return self.writer.create(self.name, tuple(map(int, shape)), dtype)
 
     def _sink(self, placement: Placement, dtype: np.dtype) -> FileSink:
-        sink = file_sink(str(self.address), placement, dtype, not is_stream(self.address.path), self._batches)
+        durable = not is_stream(self.address.path)
+        sink = file_sink(str(self.address), placement, dtype, durable, self._batches, self.cached)
         self.sinks.append(sink)
         return sink
 
