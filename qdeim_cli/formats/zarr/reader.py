@@ -18,6 +18,7 @@ from ..attributes import with_native_fill
 from ..cf import base_name, labels_from
 from ..entry import Container, Entry, Reader, is_numeric, whole
 from .chunks import count_chunks
+from .direct import array_reader
 from .folder import group_version, is_zarr
 
 _UNWRITTEN_BYTES = 1 << 28
@@ -97,8 +98,7 @@ class Zarr(Container):
                     f"{count - stored:,} of {count:,} chunks are absent, and are read as {value:g}; "
                     "they were never written or are lost, unless they held only that value",
                 )
-        read: Reader = array.__getitem__
-        return read
+        return array_reader(label, os.path.join(self.path, name), array)
 
 
 def attributes_of(array: Any) -> dict[str, Any]:
