@@ -5,16 +5,17 @@ One visit serves both. It is given some rows of all snapshots, or all rows of so
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .blocks import Block, checked, not_a_number
-from .matrix import Array, Matrix, length, split
+from .matrix import Array, Matrix, double, length, shifted, split
 from .resources import MIB
 from .staging import Sink, stage
 from .sweep import Engine
+from .views import View
 
 _PANEL_BYTES = 4 * MIB
 _GOOD_WIDTH = 48  # snapshots at a time, so that a product's arithmetic outweighs its pass over the basis
@@ -81,11 +82,14 @@ class ByRows(Order):
         def visit_rows(*blocks: Block) -> tuple[Any, ...]:
             given = iter(blocks)
             *narrow_blocks, data = (None if matrix is None else next(given) for matrix in wanted)
-            return tuple(visit(Patch(slice(0, self.count), narrow_blocks, data)))
+            in_double = [block and _in_double(block) for block in narrow_blocks]
+            return tuple(visit(Patch(slice(0, self.count), in_double, data)))
 
         row_bytes = self.count * matrices[0].dtype.itemsize
         result_bytes = 0 if snapshots is None else matrices[0].shape[1] * row_bytes
-        sums = self.engine.sweep(label, matrices, visit_rows, extra_row_bytes=row_bytes, result_bytes=result_bytes)
+        sums = self.engine.sweep(
+            label, matrices, visit_rows, extra_row_bytes=row_bytes, result_bytes=result_bytes, stored=True
+        )
         return Sums(*sums)
 
     def empty(self, shape: tuple[int, int], dtype: np.dtype) -> Array:
@@ -173,6 +177,10 @@ def _side_by_side(*parts: Any) -> tuple[Any, ...]:
     return tuple(np.concatenate(arrays, axis=-1) for arrays in by_snapshot), parts[0][1]
 
 
+def _in_double(block: Block) -> Block:
+    return replace(block, values=block.values.astype(double(block.values.dtype), copy=False))
+
+
 def _whole_block(matrix: Matrix) -> Block:
     rows = matrix.shape[0]
     return Block(0, *checked(matrix, range(rows), matrix.read_rows(slice(0, rows))))
@@ -191,22 +199,25 @@ class _Panels:
         return cls(matrix, np.isnan(first[:, 0]))
 
     def read(self, columns: slice) -> Block:
-        values = self.matrix.read(slice(0, self.matrix.shape[0]), columns)
-        if not self.masked.any():
-            self._require_finite(values, columns)
-            return Block(0, values)
-        masked = self.masked[:, None]
-        strays = ~np.isnan(values)
-        strays &= masked
-        if strays.any():
-            raise not_a_number(self.matrix, int(strays.any(axis=1).argmax()), 0, np.nan)
-        values = values.copy("K")
-        np.copyto(values, 0, where=masked)
-        self._require_finite(values, columns)
-        return Block(0, values, self.masked)
+        rows = self.matrix.shape[0]
+        panel = _Panel(self.matrix, columns)
+        values, masked = checked(panel, range(rows), self.matrix.read_stored(slice(0, rows), columns))
+        differing = self.masked if masked is None else self.masked != masked
+        if differing.any():
+            row = int(differing.argmax())
+            raise not_a_number(self.matrix, row, 0 if self.masked[row] else columns.start, np.nan)
+        return Block(0, values, masked)
 
-    def _require_finite(self, values: Array, columns: slice) -> None:
-        finite = np.isfinite(values)
-        if not finite.all():
-            row, column = np.argwhere(~finite)[0].tolist()
-            raise not_a_number(self.matrix, row, columns.start + column, values[row, column])
+
+class _Panel(View):
+    """Some consecutive columns, which keep their numbers in messages."""
+
+    def __init__(self, source: Matrix, columns: slice) -> None:
+        super().__init__(source, (source.shape[0], length(columns)))
+        self._first = columns.start
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.source.read(rows, shifted(columns, self._first))
+
+    def locate(self, row: int, column: int) -> str:
+        return self.source.locate(row, self._first + column)

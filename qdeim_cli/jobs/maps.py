@@ -72,13 +72,19 @@ def create_maps(
         return Maps()
 
     dataset = Dataset(layout, {"title": "Fields rebuilt from sensors"})
-    series = dataset.add_series(count)
-    description = described_as("{}", keep=DESCRIBING)
-    transposed = isinstance(order, BySnapshots)
-    quantities = [Quantity("", dtype, description, series, count, leads=True, transposed=transposed)]
+    fields = Quantity(
+        suffix="",
+        dtype=dtype,
+        attributes=described_as("{}", keep=DESCRIBING),
+        dimension=dataset.add_series(count),
+        count=count,
+        leads=True,
+        transposed=isinstance(order, BySnapshots),
+    )
+    quantities = [fields]
     if uncertain:
         description = described_as("posterior standard deviation of {}", keep=["units"])
-        quantities.append(Quantity("_std", np.finfo(dtype).dtype, description, series, count, leads=True))
+        quantities.append(replace(fields, suffix="_std", dtype=np.finfo(dtype).dtype, attributes=description))
     if target:
         sinks = dataset.create(target, quantities)
         return Maps(sinks[0], sinks[1] if uncertain else None, path=os.path.abspath(target.address.path))

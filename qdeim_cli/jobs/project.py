@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ..approximation.deviations import write_deviations
 from ..approximation.estimate import Estimate
 from ..approximation.fit import Consumers
 from ..approximation.interpolation import Expansion, Interpolant, Known
@@ -133,8 +134,6 @@ def project(
     else:
         rebuilt = _Projection(solve(run, model, sensors.interpolant, np.empty((len(ids), 0)), sensors.noise), Maps())
 
-    if rebuilt.maps.deviations:
-        rebuilt.solution.write_deviations(run.engine, model.basis, rebuilt.maps.deviations)
     if coefficient_target:
         coefficient_target.save(rebuilt.solution.coefficients)
     if matrix_target:
@@ -209,15 +208,17 @@ def _project_snapshots(
     consumers = Consumers(maps.fields, interpolant.indices) if sensors.are_reproduced else Consumers(maps.fields)
     if save_plot is None:
         trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
-        return _Projection(trial.solution, maps, trial)
+    else:
+        from .canvas import Canvas
+        from .pictures import error_figure
 
-    from .canvas import Canvas
-    from .pictures import error_figure
-
-    canvas = Canvas(model.layout)
-    trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, replace(consumers, row_errors=canvas))
-    histories = error_histories(trial.best.guess)
-    save_plot(error_figure(run, snapshots.name, model.layout, canvas, histories, interpolant.indices))
+        canvas = Canvas(model.layout)
+        consumers = replace(consumers, row_errors=canvas)
+        trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
+        histories = error_histories(trial.best.guess)
+        save_plot(error_figure(run, snapshots.name, model.layout, canvas, histories, interpolant.indices))
+    if maps.deviations:
+        write_deviations(order, model.basis, trial.solution, maps.deviations)
     return _Projection(trial.solution, maps, trial)
 
 
@@ -235,6 +236,8 @@ def _project_readings(
     if maps.fields:
         known = Known(sensors.interpolant.indices, readings) if sensors.are_reproduced else None
         Expansion(model.basis, solution.coefficients, model.mean, math.nan, known).write(order, maps.fields)
+    if maps.deviations:
+        write_deviations(order, model.basis, solution, maps.deviations)
     return _Projection(solution, maps)
 
 

@@ -8,6 +8,7 @@ import h5py
 import netCDF4
 import numpy as np
 import pytest
+import scipy.linalg
 import xarray as xr
 
 from qdeim_cli import QdeimError, bound, pod, project, select
@@ -86,7 +87,7 @@ def test_small_errors_survive_a_huge_constant(rng, panel_sweeps, scale):
     ("place", "value", "message"),
     [
         (np.s_[7, 200], np.nan, "row 7, snapshot 200 is NaN"),
-        (np.s_[7, :200], np.nan, "row 7, snapshot 0 is NaN"),
+        (np.s_[7, :200], np.nan, r"row 7, snapshot (0|1\d\d) is NaN"),
         (np.s_[7, 200:], np.nan, "row 7, snapshot 200 is NaN"),
         (np.s_[7, 300], np.inf, "row 7, snapshot 300 is infinite"),
         (np.s_[1], np.nan, "selected row 1 .* is missing"),
@@ -119,7 +120,7 @@ def test_maps_hold_what_a_sweep_by_rows_writes(rng, panel_sweeps, noise):
     from_snapshots = project("model.nc", rows, "x.nc", noise=noise, output="maps.nc")
     from_readings = project("model.nc", rows, values=readings, noise=noise, output="now.nc")
     in_memory = project("model.nc", rows, "x.nc", noise=noise)
-    assert len(panel_sweeps) == 3
+    assert len(panel_sweeps) == (6 if noise else 3)
 
     expected = from_readings.to_xarray()
     for result in (from_snapshots, from_readings, in_memory):
@@ -133,6 +134,23 @@ def test_maps_hold_what_a_sweep_by_rows_writes(rng, panel_sweeps, noise):
         error = (from_snapshots.to_xarray()[name] - data[name]).values
         assert from_snapshots.variables[name]["rmse"] == pytest.approx(np.sqrt(np.nanmean(error**2)))
         assert from_snapshots.variables[name] == pytest.approx(by_rows.variables[name])
+
+
+def test_deviations_follow_each_snapshots_own_readings(rng, panel_sweeps):
+    data = regular(rng, COUNT)
+    model = pod(data, 6, center=True, output="model.nc")
+    rows = select("model.nc").indices
+    readings = columns(data)[rows]
+    readings[rng.random(readings.shape) < 0.2] = np.nan
+    found = project("model.nc", rows, values=readings).std
+    assert panel_sweeps == ["Writing", "Uncertainty"]
+
+    modes = xr.load_dataset("model.nc")["T_modes"].transpose(..., "mode").values.reshape(-1, 6)
+    root = modes * model.singular_values[:6] / np.sqrt(COUNT)
+    for column, present in enumerate(~np.isnan(readings.T)):
+        unseen = scipy.linalg.null_space(root[rows[present]])
+        expected = np.linalg.norm(root @ unseen, axis=1) + 0 * root[:, 0]  # NaN where masked
+        np.testing.assert_allclose(found[:, column], expected, atol=1e-9)
 
 
 def test_ranks_share_out_the_snapshots(rng, qdeim):
