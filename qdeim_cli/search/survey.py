@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,6 @@ from .shortlist import Picker, Shortlist, ranking_keys
 
 Score = Callable[[Array, Array], Array]  # of row numbers and their values: one per row, or steps x rows
 Judge = Callable[[Array, Array], Contenders | None]  # of ascending rivals and their scores at each step
-Copy = Literal["none", "packed", "exact"]
 
 RIVAL = 1 - 1e-9  # the score from which a row may win or tie
 _WHOLE_ROWS, _WHOLE_BYTES = 65536, 64 << 20  # a basis up to this size is held whole
@@ -33,6 +32,17 @@ _WORKING_ROWS, _WORKING_BYTES = 32768, 32 << 20
 _SAMPLE_SHARE = 4  # a quarter of the working set is spread evenly, so that no region goes unseen
 _JUDGED_BYTES = 1 << 20
 _CROWDED = 0.2  # where a larger share of the rows are rivals, low precision does not pay
+
+
+class Copies(NamedTuple):
+    """The copies that the first read should keep. Where the exact one does not suit, the packed one stands in."""
+
+    packed: bool
+    exact: bool
+
+    @property
+    def only_exact(self) -> bool:
+        return self.exact and not self.packed
 
 
 def chosen_screen() -> Screen:
@@ -47,12 +57,12 @@ def _longest_and_spread(ids: Array, squares: Array, modes: int) -> Array:
 
 
 class Survey:
-    """A basis read once: its geometry, an even `sample` of its usable rows, and the `copy` that was asked for.
+    """A basis read once: its geometry, an even `sample` of its usable rows, and the `copies` that were asked for.
 
     `matrix` is the basis times `geometry.scale`, and has `own_geometry`. All rows that come from here are scaled alike.
     """
 
-    def __init__(self, engine: Engine, basis: Matrix, excluded: RowMask | None, points: int, copy: Copy) -> None:
+    def __init__(self, engine: Engine, basis: Matrix, excluded: RowMask | None, points: int, copies: Copies) -> None:
         self.engine, self._excluded, self.screen = engine, excluded, chosen_screen()
         self.matrix = stage(engine, basis)
         self.suits_remainders = suits_remainders(engine, self.matrix)
@@ -62,34 +72,35 @@ class Survey:
             min(max(min(most_rows, most_bytes // row_bytes, affordable), 4 * points), rows)
             for most_rows, most_bytes in ((_WHOLE_ROWS, _WHOLE_BYTES), (_WORKING_ROWS, _WORKING_BYTES))
         )
-        if not self.suits_remainders and copy == "exact":  # a decoded copy has taken its room
-            copy = "packed"
-        if copy != "exact":
+        if copies.exact and not self.suits_remainders:
+            copies = Copies(packed=True, exact=False)
+        if not copies.only_exact:
             engine.require(5 * whole * row_bytes, f"{basis.name}: selecting {points} rows")
         self.holds_all = whole == rows  # then the sample is every usable row
         self._sample_ids = spread(rows, rows if self.holds_all else size // _SAMPLE_SHARE)
         self._promising: Array | None = None
         self.list_size = size - size // _SAMPLE_SHARE
-        self.geometry = self.own_geometry = self._read(copy)
+        self.geometry = self.own_geometry = self._read(copies)
         if self.geometry.scale != 1:
             self.matrix = scaled(self.matrix, self.geometry.scale)
-            self.own_geometry = self._read(copy)
+            self.own_geometry = self._read(copies)
 
-    def _read(self, copy: Copy) -> Geometry:
-        """Measure the basis while making the copy. The exact copy holds every row, so it comes without a sample."""
+    def _read(self, copies: Copies) -> Geometry:
+        """Measure the basis while making the copies. A search on the exact one alone needs no sample."""
         engine, matrix = self.engine, self.matrix
-        self._copy = PackedCopy(engine, self.screen, matrix, self._excluded, keep=copy == "packed")
+        self._copy = PackedCopy(engine, self.screen, matrix, self._excluded, copies.packed)
         self._remainders: Remainders | None = None  # lets go of an earlier one first
-        if copy == "exact":
+        if copies.exact:
             self._remainders = Remainders(engine, matrix, self._excluded)
-        picker = Picker(self._sample_ids[: 0 if copy == "exact" else None], matrix.shape[1], matrix.dtype)
+        sample_ids = self._sample_ids[:0] if copies.only_exact else self._sample_ids
+        picker = Picker(sample_ids, matrix.shape[1], matrix.dtype)
         peaks = [0.0]
 
         def watch(block: Block) -> None:
             picker.offer(block)
             if self._remainders:
                 peaks.append(self._remainders.add(block))
-            else:
+            if not copies.only_exact:
                 peaks.append(float(squares_of(self._copy.add(block)).max()))
             if len(peaks) > 1000:
                 peaks[:500] = [max(peaks[:500])]

@@ -68,7 +68,8 @@ def deim_rows(problem: Problem) -> Rows:
 
 
 def deim(problem: Problem) -> Outcome:
-    problem.only_reduces = problem.points == problem.modes
+    problem.screens = problem.points > problem.modes
+    problem.reduces = not problem.screens
     if problem.points > problem.modes:
         rows = gnat(problem, problem.kept)
         # Kept rows use up the first modes' shares even if those modes vanish there. Then DEIM must span first.

@@ -16,11 +16,10 @@ from ..engine.views import weighted
 from ..errors import QdeimError, UsageError, require_choice, require_positive
 from ..option import Option
 from ..search.network import Network
-from ..search.remainders import suits_remainders
 from ..search.rounds import FactoredRows
 from ..search.rule import Rule
 from ..search.search import Search, too_few_rows
-from ..search.survey import Copy, Survey
+from ..search.survey import Copies, Survey
 from .square import quickest
 
 _DEPENDENT = 1e-10
@@ -82,8 +81,8 @@ class Problem:
         self.basis, self.keep, self.excluded = weighted(basis, self.weights), constraints.keep, constraints.excluded
         self.modes = basis.shape[1]
         self.points = constraints.points or self.modes
-        self.is_greedy = True  # a method that will not call `search` spares the survey its packed copy
-        self.only_reduces = False  # one that runs a `ReducingRule` alone may get the exact copy in its place
+        self.screens = True  # a method that will not screen rows spares the survey its packed copy
+        self.reduces = False  # one that runs a `ReducingRule` may get the exact copy too
         self.network = network = constraints.network
         self.count = constraints.points if network and network.budget < np.inf else self.points
         if self.excluded and self.excluded.contains(self.keep).any():
@@ -108,10 +107,8 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
-        copy: Copy = "packed" if self.is_greedy else "none"
-        if self.only_reduces and suits_remainders(self.engine, self.basis):
-            copy = "exact"
-        return Survey(self.engine, self.basis, self.excluded, self.points, copy)
+        copies = Copies(packed=self.screens, exact=self.reduces)
+        return Survey(self.engine, self.basis, self.excluded, self.points, copies)
 
     @cached_property
     def search(self) -> Search:

@@ -63,9 +63,10 @@ def pivoting(problem: Problem) -> Pivoting:
 
 
 def pivot_rows(problem: Problem) -> Rows:
+    problem.reduces = True
     return problem.spanning(pivoting(problem))
 
 
 def qdeim(problem: Problem) -> Outcome:
-    problem.only_reduces = problem.points == problem.modes
+    problem.screens = problem.points > problem.modes
     return problem.outcome(oversampled(problem, pivot_rows(problem)))

@@ -99,7 +99,7 @@ def qdeimr(problem: Problem) -> Outcome:
     # A basis that is orthonormal without its weights is too likely a mistake to assume away.
     surveyed = settings.sampling != "uniform" or problem.points > modes or problem.weights is not None
     if surveyed:
-        problem.is_greedy = settings.sampling == "largest" or problem.points > modes
+        problem.screens = settings.sampling == "largest" or problem.points > modes
         basis, geometry, kept = problem.survey.matrix, problem.survey.own_geometry, problem.kept
     else:
         basis, geometry = problem.basis, Geometry()

@@ -12,7 +12,7 @@ def random_rows(problem: Problem) -> Outcome:
     def lot(ids: Array, values: Array) -> Array:
         return np.where(values.any(axis=1), 1 / uniform_hash(ids, problem.settings.seed + 1), 0)
 
-    problem.is_greedy = False
+    problem.screens = False
     drawn = problem.survey.best_rows("Drawing rows", lot, problem.points)
     rows = (problem.kept + drawn.without(problem.keep))[: problem.points]
     if len(rows) < problem.points:

@@ -92,6 +92,7 @@ def test_kept_excluded_and_masked_rows(rng, method, points, memory):
     masked = np.where(basis.any(axis=1, keepdims=True), basis, np.nan)
     result = select(masked, method, points=points, keep=keep, exclude=exclude, memory=memory)
     assert result.indices.tolist() == rule(basis, points, keep, exclude)
+    assert result.passes == 1
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
