@@ -27,6 +27,8 @@ from .options import Output
 from .sampled import fitting_of, open_trial, solve, values_at
 from .session import Session
 
+_MOST_RANKS = 20_000
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -49,18 +51,27 @@ class CompareResult:
 
 
 def parse_ranks(text: str) -> list[int]:
-    """`5,10`, `1:20` (inclusive) or `10:50:10`."""
+    """Parse `5,10`, `1:20` (inclusive) or `10:50:10`."""
     ranks: list[int] = []
     try:
         for part in text.split(","):
-            first, last, step = (*map(int, part.split(":")), None, None)[:3]
-            span = range(first or 0, ((first if last is None else last) or 0) + 1, step or 1)
-            if not 0 < len(span) <= 20_000 or span[0] < 1 or part.count(":") > 2:
-                raise ValueError(part)
-            ranks += span
+            ranks += _parse_range(part)
     except ValueError:
         raise UsageError(f"--ranks cannot be '{text}'; write positive ranks as 5,10,30 or 1:20") from None
     return list(dict.fromkeys(ranks))
+
+
+def _parse_range(text: str) -> range:
+    """Parse one item of the list, whose end is included. A step of zero is refused by `range`."""
+    numbers = [int(word) for word in text.split(":")]
+    if len(numbers) > 3:
+        raise ValueError(text)
+    last = numbers[1] if len(numbers) > 1 else numbers[0]
+    step = numbers[2] if len(numbers) > 2 else 1
+    ranks = range(numbers[0], last + 1, step)
+    if not 0 < len(ranks) <= _MOST_RANKS or min(ranks) < 1:
+        raise ValueError(text)
+    return ranks
 
 
 @job

@@ -113,6 +113,11 @@ def test_bounds_are_the_papers_formulas(rng):
     assert result.inverse_last_pivot == pytest.approx(1 / abs(upper[4, 4]))
 
 
+@pytest.mark.parametrize("ranks", ["2:6:0", "0:3", "3:2", "1:2:3:4", "3:-3:-1"])
+def test_a_range_of_ranks_must_be_sound(qdeim, ranks):
+    assert "--ranks cannot be" in qdeim.refuses("compare", "U.npy", "--ranks", ranks, code=2)
+
+
 def test_bounds_do_not_overflow(qdeim):
     bounds = qdeim.json("bound", "--rows", 10**9, "--rank", 1000)["log10_bounds"]
     assert bounds["qdeim"] == pytest.approx(math.log10((10**9 - 999) * (4**1000 + 5999) // 9) / 2)
