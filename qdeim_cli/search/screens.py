@@ -75,9 +75,15 @@ class Screen(ABC):
         return rows
 
     def tiled(self, rows: Array) -> Array:
-        """Tiles from packed rows."""
-        padded = np.concatenate([rows, np.zeros((-len(rows) % self.lanes, rows.shape[1]), np.int32)])
-        return np.ascontiguousarray(padded.reshape(-1, self.lanes, rows.shape[1]).transpose(0, 2, 1))
+        """Make tiles from packed rows. Lanes left over are zero."""
+        full, rest = divmod(len(rows), self.lanes)
+        words = rows.shape[1]
+        tiles = np.empty((-(-len(rows) // self.lanes), words, self.lanes), np.int32)
+        tiles[:full] = rows[: full * self.lanes].reshape(full, self.lanes, words).transpose(0, 2, 1)
+        if rest:
+            tiles[full] = 0
+            tiles[full, :, :rest] = rows[-rest:].T
+        return tiles
 
 
 def as_reals(values: Array) -> Array:

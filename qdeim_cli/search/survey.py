@@ -78,7 +78,7 @@ class Survey:
             engine.require(5 * whole * row_bytes, f"{basis.name}: selecting {points} rows")
         self.holds_all = whole == rows  # then the sample is every usable row
         self._sample_ids = spread(rows, rows if self.holds_all else size // _SAMPLE_SHARE)
-        self._promising: Array | None = None
+        self._squares: tuple[Array, Array] | None = None  # the usable rows and their squared norms
         self.list_size = size - size // _SAMPLE_SHARE
         self.geometry = self.own_geometry = self._read(copies)
         if self.geometry.scale != 1:
@@ -122,18 +122,19 @@ class Survey:
             copy = Remainders(self.engine, self.matrix, self._excluded)
             self.engine.sweep("Copying", [self.matrix], copy.add, max)
         copy.drop(np.empty(0, np.int64))
-        self._promising = _longest_and_spread(*copy.squares(), self.matrix.shape[1])
+        self._squares = copy.squares()
         return copy
 
     def promising_remainders(self) -> tuple[Array, Remainders]:
         """Return the numbers of a few usable rows for each mode, and an exact copy of those, which counts from 0."""
-        if self._promising is None:
+        if self._squares is None:
             self.remainders()
-        assert self._promising is not None
-        rows, alone = Dense(self.fetch(self._promising).values), self.engine.alone()
+        assert self._squares is not None
+        ids = _longest_and_spread(*self._squares, self.matrix.shape[1])
+        rows, alone = Dense(self.fetch(ids).values), self.engine.alone()
         copy = Remainders(alone, rows, None)
         alone.sweep("Copying", [rows], copy.add, max)
-        return self._promising, copy
+        return ids, copy
 
     @cached_property
     def packed_sample(self) -> Array:
