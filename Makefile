@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 QDEIM := $(BIN)/qdeim
-KERNEL := qdeim_cli/search/_kernel.c
+KERNELS := qdeim_cli/search/_kernel.c qdeim_cli/decomposition/_gram16.c
 DEMO := build/demo
 LOWEST := build/lowest
 OCEAN := build/ocean
@@ -27,14 +27,16 @@ test-lowest: .venv/dev.installed
 	$(LOWEST)/bin/python -m pip install -q -r $(LOWEST)/requirements.txt -e .
 	$(LOWEST)/bin/pytest -q $(PARALLEL) $(ARGS)
 
-# The kernel's tests under AddressSanitizer, on a copy of the package. Any warning of the compiler is an error here.
+# The kernels' tests under AddressSanitizer, on a copy of the package. Any warning of the compiler is an error here.
 test-sanitized: .venv/dev.installed
 	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r qdeim_cli tests pyproject.toml build/sanitized
-	$(CC) -shared -fPIC -O2 -g -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all \
-		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-		$(KERNEL) -o build/sanitized/$(KERNEL:.c=.abi3.so)
+	for kernel in $(KERNELS:.c=); do \
+		$(CC) -shared -fPIC -O2 -g -ffp-contract=off -Wall -Wextra -Werror -fsanitize=address,undefined \
+			-fno-sanitize-recover=all -I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
+			$$kernel.c -o build/sanitized/$$kernel.abi3.so || exit; \
+	done
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" ASAN_OPTIONS=detect_leaks=0 \
-		$(BIN)/python -m pytest -q -s tests/search $(ARGS)
+		$(BIN)/python -m pytest -q -s tests/search tests/decomposition/test_gram16.py $(ARGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -66,7 +68,7 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/base.installed: pyproject.toml $(KERNEL) | $(BIN)/python
+.venv/base.installed: pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 

@@ -10,11 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..engine.blocks import Block
-from ..engine.linalg import adjoint, row_squares
-from ..engine.matrix import Array, Matrix, double
-from ..engine.staging import Sink
-from ..engine.sweep import Engine
+from ..engine.linalg import adjoint
+from ..engine.matrix import Array, double
 from ..errors import QdeimError
 from .interpolation import SINGULAR, Interpolant
 
@@ -120,20 +117,6 @@ class Estimate:
     def expected_error(self, deviations: Array) -> float | None:
         squares = [len(columns) * expected_error(root, deviations) ** 2 for columns, root in self.groups]
         return float(np.sqrt(sum(squares) / self.coefficients.shape[1])) if squares else None
-
-    def write_deviations(self, engine: Engine, basis: Matrix, sink: Sink) -> None:
-        """The n x N posterior standard deviation of the field."""
-
-        def visit(block: Block) -> None:
-            values = np.zeros((len(block.values), self.coefficients.shape[1]))
-            for columns, root in self.groups:
-                unit = np.abs(root).max(initial=0) or 1.0
-                values[:, columns] = unit * np.sqrt(row_squares(block.values @ (root / unit)))[:, None]
-            if block.masked is not None:
-                values[block.masked] = np.nan
-            sink.write(block.start, values)
-
-        engine.sweep("Uncertainty", [basis], visit, extra_row_bytes=8 * self.coefficients.shape[1])
 
 
 def estimate(

@@ -1,1 +1,1 @@
-"""Proper orthogonal decomposition of tall and wide snapshot matrices."""
+"""Proper orthogonal decomposition of snapshot matrices of any shape. `pod.decompose` is the way in."""

@@ -1,76 +1,98 @@
-"""The left singular vectors of a tall matrix, U = X V / sigma, made orthonormal and streamed out."""
+"""The last step of a POD: its modes and coefficients, computed and handed to sinks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.linalg import EPS, adjoint, squared
+from ..engine.linalg import adjoint
 from ..engine.matrix import Array
 from ..engine.staging import Sink
-from ..errors import QdeimError
-from .spectrum import Spectrum
-from .tall import Part, Tall
+from .left_vectors import LeftVectors
+from .pod import Decomposition
+from .sides import SnapshotSide
+from .tall import Cut, Part
 
-_ORTHONORMAL = 2e-13
-_MAX_SWEEPS = 4
+_SAFE_TO_SUBTRACT = 1e-6  # a smaller share of the energy is measured, not found as a difference
 
 
-class Modes:
-    """Rounding in X V is large beside a small sigma. It repeats, though, so a measured correction removes it."""
+@dataclass(frozen=True)
+class ModeSinks:
+    basis: Sink | None = None  # takes the n x m modes
+    coefficients: Sink | None = None  # takes U* W (X - mean), transposed to N x m
+    fill: float = 0.0  # what the basis gets in masked rows
 
-    def __init__(self, tall: Tall, spectrum: Spectrum, rank: int) -> None:
-        sigma = spectrum.sigma[:rank]
-        self._tall = tall
-        self._transform = spectrum.vectors[:, :rank] / sigma
-        self._correction: Array | None = None
-        self._expected_loss = float(((EPS * sigma[0] + 2 * spectrum.errors[:rank]) / sigma).max())
-        if self._expected_loss > _ORTHONORMAL and spectrum.measured and not tall.mass:
-            self._reuse(*spectrum.measured)
 
-    def _reuse(self, rotation: Array, gram: Array) -> None:
-        """Start from the last sweep's product, whose rounding is known, if that is cheaper than measuring a new one."""
-        (columns, width), rank = rotation.shape, self._transform.shape[1]
-        mixing = adjoint(rotation) @ self._transform
-        cancellation = EPS * float((gram.diagonal().real @ squared(mixing)).max())
-        if width * (columns + rank) < 2.5 * rank * columns and cancellation <= _ORTHONORMAL / 10:
-            self._transform, self._correction, self._expected_loss = rotation, mixing, cancellation
-            self._correct(adjoint(mixing) @ gram @ mixing)
+def write_modes(pod: Decomposition, sinks: ModeSinks) -> float | None:
+    """Stream out the modes and coefficients. For the randomized route, return ||X - U U* X||_F / ||X||_F."""
+    if isinstance(pod.side, SnapshotSide):
+        return _write_from_snapshot_side(pod, pod.side, sinks)
+    return _write_from_row_side(pod, sinks)
 
-    def _correct(self, gram: Array) -> None:
-        try:
-            step = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
-        except np.linalg.LinAlgError:
-            raise self._failure() from None
-        self._correction = step if self._correction is None else self._correction @ step
 
-    def __call__(self, values: Array) -> Array:
-        modes = self._tall.times(values, self._transform)
-        return modes if self._correction is None else np.asarray(modes @ self._correction)
+def _write_from_row_side(pod: Decomposition, sinks: ModeSinks) -> float | None:
+    """Here the modes are the left singular vectors of A, and the coefficients are small."""
+    is_randomized = pod.route.solver == "randomized"
+    left = LeftVectors(pod.spectrum, pod.rank)
+    projection = left.write(sinks.basis, sinks.fill, wants_projection=is_randomized)
+    if not is_randomized:
+        projection = adjoint(pod.spectrum.vectors[:, : pod.rank] * pod.spectrum.sigma[: pod.rank])
+    if sinks.coefficients and pod.side.engine.team.leads:
+        sinks.coefficients.write(0, projection.T / pod.side.scale)
+    if is_randomized:
+        return _measure_residual(pod, float(np.linalg.norm(projection)), left.compute, projection)
+    return None
 
-    def write(self, basis: Sink | None, mean: Sink | None, project: bool, fill: float) -> Array:
-        """Write the modes, with `fill` in masked rows, and the mean. With `project`, return U* W X."""
-        final = self._expected_loss <= _ORTHONORMAL
 
-        def visit(part: Part) -> tuple[Array, Array, Array]:
-            modes, weighted = part.apply(self)
-            block = part.block
-            if final and basis:
-                basis.write(
-                    block.start, modes if block.masked is None else np.where(block.masked[:, None], fill, modes)
-                )
-            if final and mean:
-                means = block.values.mean(axis=1, keepdims=True)
-                mean.write(
-                    block.start, means if block.masked is None else np.where(block.masked[:, None], np.nan, means)
-                )
-            projection = adjoint(weighted) @ part.values[:, : None if project and final else 0]
-            return adjoint(modes) @ weighted, projection, self._tall.cancellation(part, modes)
+def _write_from_snapshot_side(pod: Decomposition, side: SnapshotSide, sinks: ModeSinks) -> float | None:
+    """Here the modes are small, and come from the right singular vectors of A."""
+    sigma = pod.spectrum.sigma[: pod.rank]
+    vectors = pod.spectrum.vectors[:, : pod.rank]
+    modes = side.root.solve(vectors.conj())
+    weightless = side.root.weightless
+    if weightless.size:
+        modes = modes.copy()
+        modes[weightless] = _extend_modes(side, vectors, sigma, weightless)
+    if sinks.basis and side.engine.team.leads:
+        sinks.basis.write(0, side.with_masked_rows(modes, sinks.fill))
+    if sinks.coefficients:
+        _write_images(pod, sinks.coefficients)
+    if pod.route.solver == "randomized":
+        return _measure_residual(pod, float(np.linalg.norm(sigma)), lambda values: values @ vectors, adjoint(vectors))
+    return None
 
-        for _ in range(_MAX_SWEEPS):
-            gram, projection, rounding = self._tall.sweep("Modes", visit, self._transform.nbytes)
-            if final and np.abs(gram - np.eye(len(gram))).max() <= _ORTHONORMAL + rounding.max():
-                return projection
-            self._correct(gram)
-            final = True
-        raise self._failure()
 
-    def _failure(self) -> QdeimError:
-        return QdeimError(f"{self._tall.matrix.name}: the modes cannot be made orthonormal; try a lower --rank")
+def _extend_modes(side: SnapshotSide, vectors: Array, sigma: Array, rows: Array) -> Array:
+    """Compute the modes in rows of X that have no weight, and so are absent from A, as X V / sigma."""
+
+    def visit(part: Part) -> Array:
+        anomalies = side.centre(part.block.values, side.dtype)[:, rows]
+        return np.asarray(anomalies.T @ (part.values @ vectors / sigma).conj())
+
+    return np.asarray(side.sweep("Modes", visit, Cut()) / sigma)
+
+
+def _write_images(pod: Decomposition, sink: Sink) -> None:
+    """Write A times the kept right singular vectors."""
+    images = pod.spectrum.images
+    mixing = images.mixing[:, : pod.rank]
+
+    def visit(part: Part) -> int:
+        sink.write(part.block.start, part.values @ mixing / pod.side.scale)
+        return 0
+
+    images.tall.sweep("Coefficients", visit, Cut())
+
+
+def _measure_residual(pod: Decomposition, captured: float, left: Callable[[Array], Array], right: Array) -> float:
+    """Find ||A - left(A) right|| / ||A||, where `captured` is the norm of that product."""
+    total = pod.spectrum.total
+    remainder = total - captured**2
+    if remainder < _SAFE_TO_SUBTRACT * total:
+
+        def leave(values: Array) -> Array:
+            return np.asarray(values - left(values) @ right)
+
+        remainder = pod.side.sweep("Residual", lambda part: part.energy(leave), Cut())
+    return math.sqrt(max(remainder, 0) / total)

@@ -1,4 +1,4 @@
-"""Leading singular vectors from a random block Krylov space (Musco and Musco 2015), in memory linear in N."""
+"""The randomized route: a block Krylov space of fixed depth (Musco and Musco 2015), in memory linear in N."""
 
 from dataclasses import replace
 
@@ -6,39 +6,35 @@ import numpy as np
 
 from ..engine.linalg import adjoint
 from ..engine.matrix import Array
-from .spectrum import Spectrum, refine
-from .tall import Part, Tall
+from .lanczos import multiply_by_sweep
+from .spectrum import Spectrum
+from .tall import Tall
+from .whole import refine
 
 _OVERSAMPLING = 10
 _DEPTH = 5
-_RITZ_FLOOR = 1e-10  # Ritz vectors of X*X below this fraction of its norm are too inexact to truncate by
+_RITZ_FLOOR = 1e-10  # Ritz vectors of A*A below this fraction of its norm are too inexact to truncate by
 
 
-def randomized_spectrum(tall: Tall, rank: int, seed: int) -> Spectrum:
-    columns = tall.matrix.shape[1]
-    width = min(rank + _OVERSAMPLING, columns)
-    depth = min(_DEPTH * width, columns)
+def find_randomized_spectrum(tall: Tall, rank: int, seed: int) -> Spectrum:
+    order = tall.matrix.shape[1]
+    width = min(rank + _OVERSAMPLING, order)
+    depth = min(_DEPTH * width, order)
     needed = 5 * depth * (tall.matrix.row_bytes + 2 * depth * tall.matrix.dtype.itemsize)
     tall.engine.require(needed, f"{tall.matrix.name}: a randomized POD of rank {rank}")
-    space = np.empty((columns, 0), tall.matrix.dtype)
+
+    space = np.empty((order, 0), tall.matrix.dtype)
     images = space
-    fresh: Array = np.random.default_rng(seed).standard_normal((columns, width))
+    fresh: Array = np.random.default_rng(seed).standard_normal((order, width))
     while space.shape[1] < depth:
         block = np.linalg.qr(np.hstack([space, fresh]))[0][:, space.shape[1] : depth]
-        fresh, total = _normal_product(tall, block)
-        space, images = np.hstack([space, block]), np.hstack([images, fresh])
+        product = multiply_by_sweep(tall, adjoint(block), tall.dtype, "Krylov space", wants_trace=True)
+        tall.require_in_range(product.trace)
+        fresh = adjoint(product.rows)
+        space = np.hstack([space, block])
+        images = np.hstack([images, fresh])
+
     ritz_values, ritz_vectors = np.linalg.eigh(adjoint(space) @ images, "U")
     if ritz_values[-min(rank, depth)] > _RITZ_FLOOR * ritz_values[-1]:
-        space = space @ ritz_vectors[:, : -width - 1 : -1]
-    return replace(refine(tall, space, lambda sigma: rank), total=total)
-
-
-def _normal_product(tall: Tall, vectors: Array) -> tuple[Array, float]:
-    """X* W X times the vectors, and the squared norm of X."""
-
-    def visit(part: Part) -> tuple[Array, float]:
-        values, weighted = part.apply(lambda values: values)
-        return adjoint(values @ vectors) @ weighted, float(np.vdot(values, weighted).real)
-
-    product, total = tall.sweep("Krylov space", visit, vectors.nbytes)
-    return _normal_product(tall, vectors) if tall.rescale(total) else (adjoint(product), total)
+        space = space @ ritz_vectors[:, ::-1][:, :width]
+    return replace(refine(tall, space, lambda sigma: rank), total=product.trace, is_whole=False)

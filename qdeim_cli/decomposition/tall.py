@@ -1,117 +1,177 @@
-"""A tall snapshot matrix as the POD sees it: scaled, centred, and with its inner product."""
+"""A tall matrix A with an inner product on its long side, and the sweeps that every solver makes over it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..engine.blocks import Block
-from ..engine.geometry import unit_scale
-from ..engine.linalg import EPS, adjoint, squared
-from ..engine.matrix import Array, Matrix, Sparse
-from ..engine.operators import not_positive_definite, sparse_product
+from ..engine.blocks import LEAST_BLOCK_ROWS, Block
+from ..engine.inner_product import IDENTITY, Image, InnerProduct
+from ..engine.linalg import adjoint, spread
+from ..engine.matrix import Array, Matrix, double
 from ..engine.sweep import Engine
 from ..engine.team import T
-from ..engine.views import root_weights
 
-RowMap = Callable[[Array], Array]
+
+class OutOfRange(Exception):
+    """The squares of the matrix overflow or vanish. The work must start again with another scale."""
+
+
+@dataclass(frozen=True)
+class Census:
+    """What a sweep learns about the snapshots on its way."""
+
+    masked_rows: int = 0
+    mean: Matrix | None = None  # n x 1, if the snapshots are centred
+    mean_norm: float = 0.0  # scaled as A is
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How a sweep should hand out A."""
+
+    dtype: np.dtype | None = None  # None stands for double precision
+    least_rows: int = LEAST_BLOCK_ROWS
+    result_bytes: int = 0
+
+
+class Prepared(NamedTuple):
+    """Rows of A, and the column of means that was taken from them, if any."""
+
+    values: Array
+    means: Array | None = None
+
+
+class Gram(NamedTuple):
+    matrix: Array
+    census: Census
 
 
 @dataclass(frozen=True)
 class Part:
-    """A block's centred rows X. `apply(f)` gives the same rows of f(X) and of W f(X), for a row-wise f."""
+    """A block of the source, and the same rows of A."""
 
+    tall: "Tall"
     block: Block
     values: Array
-    apply: Callable[[RowMap], tuple[Array, Array]]
+    means: Array | None
+
+    def image(self, function: Callable[[Array], Array] | None = None) -> Image:
+        """Apply a function that acts on each row alone. None stands for the identity."""
+
+        def from_source(rows: Array) -> Array:
+            values = self.tall.prepare(rows, self.values.dtype).values
+            return values if function is None else function(values)
+
+        values = self.values if function is None else function(self.values)
+        return Image(self.block.rows, values, self.tall.matrix, from_source)
+
+    def energy(self, function: Callable[[Array], Array] | None = None) -> float:
+        """Return these rows' share of the squared Frobenius norm of A, or of a row-wise function of it."""
+        left, right = self.tall.inner.gram_factors(self.image(function))
+        order: Literal["C", "F"] = "F" if left.flags.f_contiguous else "C"
+        return float(np.vdot(left.ravel(order), right.ravel(order)).real)
 
 
+@dataclass(frozen=True)
 class Tall:
-    def __init__(self, engine: Engine, matrix: Matrix, center: bool = False, weights: Matrix | None = None) -> None:
-        self.engine = engine
-        self.matrix = matrix
-        self.center = center
-        self.mass = weights if isinstance(weights, Sparse) else None
-        self.weights = None if self.mass else weights
-        self._diagonal = self.mass.values.diagonal().real if self.mass and center else np.empty(0)
-        self._row_sums = np.asarray(abs(self.mass.values).sum(axis=1)).ravel() if self.mass else None
-        self.scale = 1.0
-        self.masked_rows = 0
-        self.offset = 0.0  # the norm of what centring takes from each snapshot
-        self._scale_is_settled = False
+    """A is `scale` times `matrix`. The subclasses in `sides.py` also centre and weight it."""
 
-    def prepare(self, values: Array) -> Array:
-        if self.scale != 1:
-            values = values * self.scale
-        if self.center:
-            values = values - values.mean(axis=1, keepdims=True)
-            values -= values.mean(axis=1, keepdims=True)  # the first mean's rounding would be a mode of its own
-        return values
+    engine: Engine
+    matrix: Matrix
+    inner: InnerProduct = IDENTITY
+    scale: float = 1.0  # a power of two, so that it rounds nothing
+    is_scaled: bool = False  # the scale was chosen from all entries, so no other would be better
 
-    def rescale(self, energy: float) -> bool:
-        """Whether squares of this size left the safe range, so that the sweep must be repeated with a new scale."""
-        settled, self._scale_is_settled = self._scale_is_settled, True
-        if settled or 1e-200 < energy < 1e200:
-            return False
-        self.scale = unit_scale(self.engine, self.matrix)
-        return True
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of A's singular vectors."""
+        return double(self.matrix.dtype, self.inner.dtype)
 
-    def sweep(self, label: str, visit: Callable[[Part], T], result_bytes: int) -> T:
-        def visit_block(block: Block, weights: Block | None = None) -> tuple[T, int, float]:
-            values = self.prepare(block.values)
+    @property
+    def is_centred(self) -> bool:
+        return False
 
-            def apply(function: RowMap) -> tuple[Array, Array]:
-                image = function(values)
-                if self.mass:
-                    halo = sparse_product(self.mass, block.rows, self.matrix, lambda x: function(self.prepare(x)))
-                    return image, halo
-                if self.weights and weights:
-                    return image, image * root_weights(self.weights.name, weights.values, values, block.start) ** 2
-                return image, image
+    def prepare(self, values: Array, dtype: np.dtype) -> Prepared:
+        """Turn rows of `matrix` into rows of A, in the precision of `dtype`."""
+        return Prepared(in_precision(self._scaled(values, dtype), dtype))
 
-            offset = 0.0
-            if self.center:
-                diagonal = self._diagonal[block.rows] if self.mass else weights.values[:, 0] if weights else 1
-                offset = float((squared(block.values[:, 0] * self.scale - values[:, 0]) * diagonal).sum())
-            return visit(Part(block, values, apply)), block.masked_count, offset
+    def _scaled(self, values: Array, dtype: np.dtype) -> Array:
+        """Scale the values, in their own precision or in that of `dtype`, whichever is higher."""
+        values = values.astype(np.result_type(values.dtype, np.finfo(dtype).dtype), copy=False)
+        if self.scale == 1:
+            return values
+        return np.asarray(values * self.scale)
 
-        matrices = [self.matrix, self.weights] if self.weights else [self.matrix]
-        result, self.masked_rows, offset = self.engine.sweep(label, matrices, visit_block, result_bytes=result_bytes)
-        self.offset = math.sqrt(abs(offset))
-        return result
+    def constrain(self, vectors: Array) -> Array:
+        """Remove from approximate right singular vectors (columns) what the true ones cannot hold."""
+        return vectors
 
-    def gram(self, transform: Array | None) -> Array:
-        """(X T)* W (X T), where None stands for the identity."""
+    def sample(self, count: int) -> Array:
+        """Read up to `count` evenly spread rows of A, without its inner product."""
+        rows, _ = self.engine.gather(self.matrix, spread(self.matrix.shape[0], count))
+        return self.prepare(rows, self.dtype).values
+
+    def sweep(self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None) -> T:
+        """Sum `visit` over all rows of A."""
+        dtype = self.dtype if cut.dtype is None else cut.dtype
+
+        def visit_block(block: Block) -> T:
+            self._require_complete(block)
+            values, means = self.prepare(block.values, dtype)
+            return visit(Part(self, block, values, means))
+
+        return self.engine.sweep(
+            label,
+            [self.matrix],
+            visit_block,
+            extra_row_bytes=self.matrix.shape[1] * dtype.itemsize,
+            result_bytes=cut.result_bytes,
+            stored=True,
+            least_rows=cut.least_rows,
+            start=start,
+        )
+
+    def _require_complete(self, block: Block) -> None:
+        """Refuse masked rows, on a side that cannot have any."""
+
+    def survey(self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None) -> tuple[T, Census]:
+        """Sweep in double precision, and take the census as well."""
+        return self.sweep(label, visit, cut, start), Census()
+
+    def gram(self, transform: Array | None) -> Gram:
+        """Compute (A T)* W (A T) in one sweep. None stands for the identity."""
 
         def visit(part: Part) -> tuple[Array, Array]:
-            image, weighted = part.apply(lambda values: values if transform is None else values @ transform)
-            return adjoint(image) @ weighted, self.cancellation(part, image)
+            image = part.image() if transform is None else part.image(lambda values: values @ transform)
+            left, right = self.inner.gram_factors(image)
+            return adjoint(left) @ right, self.inner.rounding(image)
 
         width = self.matrix.shape[1] if transform is None else transform.shape[1]
-        gram, rounding = self.sweep("Gram matrix", visit, width**2 * self.matrix.dtype.itemsize)
-        if self.rescale(float(np.abs(gram.diagonal()).sum())):
-            return self.gram(transform)
-        if self.mass:
-            eigenvalues = np.linalg.eigvalsh(gram)
-            if eigenvalues[0] < -1e-10 * eigenvalues[-1] - rounding.sum():
-                raise not_positive_definite(self.mass, "a combination of the snapshots has negative energy")
-        return gram
+        (gram, rounding), census = self.survey("Gram matrix", visit, Cut(result_bytes=width**2 * self.dtype.itemsize))
+        self.require_in_range(float(np.abs(gram.diagonal()).sum()))
+        self.inner.require_positive(gram, rounding)
+        return Gram(gram, census)
 
-    def cancellation(self, part: Part, image: Array) -> Array:
-        """For each column x, this block's share of the rounding in x* W x, which is up to eps |x|* |W| |x|.
+    def require_in_range(self, energy: float) -> None:
+        """Raise `OutOfRange` if squares of this size are unsafe, unless the matrix has been scaled already."""
+        if not self.is_scaled and not 1e-200 < energy < 1e200:
+            raise OutOfRange
 
-        That is far above eps x* W x where W holds derivatives, as an H1 inner product does.
-        """
-        if self._row_sums is None:
-            return np.zeros(image.shape[1])
-        return np.asarray(2 * EPS * self._row_sums[part.block.rows] @ squared(image))
-
-    def times(self, values: Array, transform: Array) -> Array:
-        """A product that rounds each row the same way every time, as correcting it afterwards requires.
+    def multiply_repeatably(self, values: Array, transform: Array) -> Array:
+        """Multiply so that each row is rounded in the same way every time, as correcting it afterwards requires.
 
         BLAS does so for the same block. A mass matrix meets a row in several blocks, and needs the plain loop.
         """
-        if self.mass:
+        if self.inner.couples_rows:
             return np.asarray(np.einsum("ij,jk->ik", np.ascontiguousarray(values), np.ascontiguousarray(transform)))
         return np.asarray(values @ transform)
+
+
+def in_precision(values: Array, dtype: np.dtype) -> Array:
+    """Convert to the precision of `dtype`. Real values stay real."""
+    wanted = np.finfo(dtype).dtype
+    if values.dtype.kind == "c":
+        wanted = np.result_type(wanted, np.complex64)
+    return values.astype(wanted, copy=False)

@@ -1,5 +1,6 @@
 """Blocks of rows: how they are cut, and the check that they hold numbers."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ _COLUMN_READ_ROWS = 8192
 _COLUMN_READ_BYTES = 15 * MIB  # of all columns together; malloc recycles blocks up to twice this
 _LONG_RUN_BYTES = 32 << 10  # a read of this size costs little more than its copying
 BLOCKS_PER_TASK = 4
+_TASK_BYTES = 24 * MIB
 _COPIES_PER_VISIT = 6  # a block and the temporaries made from it
 
 
@@ -142,5 +144,9 @@ def plan_sweep(matrices: Sequence[Matrix], memory: int, needs: Needs, crowded: b
         read *= max(1, min(_COLUMN_READ_ROWS, affordable_rows) // block)
     chunk = max(matrix.storage.chunk_rows for matrix in matrices)
     read = chunk * max(1, read // chunk)
-    task = read * max(1, BLOCKS_PER_TASK * block // read)
+    blocks_per_read = math.ceil(read / block)
+    block = math.ceil(read / blocks_per_read)  # so that a read does not end in a sliver
+    # Blocks that outgrow the cache are work enough in smaller numbers, and then share out more evenly.
+    blocks_per_task = max(1, min(BLOCKS_PER_TASK, _TASK_BYTES // (block * read_bytes)))
+    task = read * max(1, blocks_per_task * block // read)
     return Plan(block, read, task, 2 * read * read_bytes + _COPIES_PER_VISIT * block * (row_bytes + 16))

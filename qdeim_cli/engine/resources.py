@@ -68,14 +68,19 @@ def cgroup_cores() -> list[int]:
 
 
 def default_memory(ranks_on_node: int = 1) -> int:
-    """A share of the tightest limit. It ignores what is free now, so that runs repeat."""
+    """Return a share of the memory limit. It ignores what is free now, so that runs repeat."""
+    return max(8 * MIB, int(memory_limit(ranks_on_node) * _DEFAULT_SHARE))
+
+
+def memory_limit(ranks_on_node: int = 1) -> int:
+    """Return the tightest limit on one rank's memory: the machine's, a control group's or Slurm's."""
     per_node = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *cgroup_memory()]
     if megabytes := _setting("SLURM_MEM_PER_NODE"):
         per_node.append(megabytes * MIB)
     limit = min(per_node) // ranks_on_node
     if megabytes := _setting("SLURM_MEM_PER_CPU"):
         limit = min(limit, megabytes * MIB * (_setting("SLURM_CPUS_PER_TASK") or 1))
-    return max(8 * MIB, int(limit * _DEFAULT_SHARE))
+    return limit
 
 
 def usable_cores() -> set[int]:

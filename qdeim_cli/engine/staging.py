@@ -8,8 +8,6 @@ from .resources import MIB
 from .store import PanelStore, Staged, Store, fits_in_memory, has_scratch_room
 from .sweep import Engine
 
-__all__ = ["Sink", "Staged", "Store", "copy_column", "has_scratch_room", "stage", "stage_for_many_sweeps"]
-
 _TILE_BYTES = 8 * MIB
 _ENOUGH_TILES = 16  # to keep the threads busy
 _LEAST_PANEL_ROWS = 64

@@ -1,15 +1,19 @@
 """Room for a matrix that is filled once and then read: in memory while the budget lasts, else in scratch space."""
 
+import mmap
 import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from .matrix import Array, Matrix, Storage, length, shifted, split
 from .sweep import Engine
 from .views import Rearranged
+
+_HUGE_PAGES_FROM = 32 << 20
 
 
 def fits_in_memory(engine: Engine, size: int) -> bool:
@@ -33,7 +37,7 @@ class _Room:
         self._values: Array | None = None
         size = shape[0] * shape[1] * dtype.itemsize
         if fits_in_memory(engine, size):
-            self._values = np.empty(shape, dtype)
+            self._values = _allocate(shape, dtype)
             engine.held_bytes += size
             weakref.finalize(self, _release, engine, size)
         else:
@@ -63,6 +67,17 @@ class _Room:
             return
         for number, run in enumerate(values):
             self._scratch.write(offset + number * line_bytes, run)
+
+
+def _allocate(shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Make an empty array. A large one asks for huge pages, which the system supplies several times faster."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    if size < _HUGE_PAGES_FROM or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.empty(shape, dtype)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with suppress(OSError):  # a system without them
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, dtype).reshape(shape)
 
 
 def _release(engine: Engine, size: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ..engine.blocks import Block
 from ..engine.linalg import EPS, row_squares
 from ..engine.matrix import Array, Matrix, Sparse, split
-from ..engine.staging import Staged, Store
+from ..engine.store import Staged, Store
 from ..engine.sweep import Engine
 from ..engine.views import View, root_weights
 from ..errors import QdeimError

@@ -83,7 +83,7 @@ def cur(
         return choose(engine, vectors, method, Constraints(), settings).interpolant
 
     found = factorize(run.engine, Transposed(whole) if wide else whole, rank, pick)
-    run.warn(whole.name, *found.pod.doubts())
+    run.warn(whole.name, *found.pod.warnings)
     rows, columns = (found.columns, found.rows) if wide else (found.rows, found.columns)
     small = {
         "U": found.middle,

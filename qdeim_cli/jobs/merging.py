@@ -5,7 +5,9 @@ are centred and c is the mean of everything, it also adds sqrt(N) (a - c), and n
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,34 @@ from ..engine.views import Offset, Scaled, View
 from ..errors import QdeimError
 from ..fields.aligning import shown
 from ..fields.joining import COLUMNS, joined
+from ..fields.layout import Layout
 from ..fields.model import Model
-from .model_files import Snapshots
 
 _PIECE_BYTES = 2 << 20
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """What is to be decomposed. `matrix` stands for `count` snapshots, and has `mean` already taken from it."""
+
+    matrix: Matrix
+    layout: Layout
+    count: int
+    center: bool = False
+    mean: Matrix | None = None
+    weights: Matrix | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    merged: bool = False  # some columns stand for the snapshots of models, so there are no coefficients
+
+    @property
+    def lost(self) -> float:
+        """What those models had discarded."""
+        return float(self.attributes.get("discarded", 0))
+
+    @property
+    def weight_column(self) -> Matrix | None:
+        """The weights, unless they are a mass matrix."""
+        return None if isinstance(self.weights, Sparse) else self.weights
 
 
 def merged(

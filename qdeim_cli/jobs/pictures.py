@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..decomposition.pod import Pod
+from ..decomposition.pod import Decomposition
 from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix
 from ..engine.staging import stage
@@ -82,7 +82,7 @@ def mode_canvas(layout: Layout, rank: int) -> Canvas | None:
     return Canvas(layout, shown) if shown and any(variable.spatial for variable in layout.variables) else None
 
 
-def pod_figure(run: Session, name: str, modes: Pod, canvas: Canvas | None) -> Any:
+def pod_figure(run: Session, name: str, modes: Decomposition, canvas: Canvas | None) -> Any:
     sigma, rank = modes.singular_values, modes.rank
     if canvas is None:
         return figures.spectrum(name, sigma, rank)

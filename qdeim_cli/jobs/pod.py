@@ -1,18 +1,26 @@
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
-from ..decomposition.pod import METHODS, Pod
+from ..decomposition.modes import ModeSinks, write_modes
+from ..decomposition.plan import SHORT_SIDE
+from ..decomposition.pod import METHODS, Decomposition, decompose
+from ..decomposition.routes import Request
 from ..decomposition.truncation import Truncation
+from ..engine.inner_product import inner_product_of
 from ..engine.matrix import Array
+from ..engine.staging import Sink, copy_column
 from ..errors import UsageError, require_choice
 from ..fields.inputs import Source
 from ..fields.snapshots import Reading
 from ..fields.weights import STANDARDS
 from ..formats.memory import Contents
+from ..formats.output.sinks import Sinks
 from ..option import Option
 from . import options
 from .job import job
-from .model_files import ModelFiles
+from .merging import Snapshots
+from .model_files import PodOutputs, allow_replacing, require_writable, reserve_targets
 from .options import Output, Sources
 from .pod_inputs import Terms, prepared
 from .results import as_xarray
@@ -44,6 +52,8 @@ class PodResult:
     """U* W (X - mean), rank x N, if the basis is returned and no model was among the inputs."""
     model: Contents | str | None = field(repr=False)
     """What a .nc output holds, or its path."""
+    route: str = "whole"
+    """How the modes were found: whole, gram-single, gram-double, lanczos-single, lanczos-double or randomized."""
 
     def as_source(self) -> Contents | str:
         if self.model is None:
@@ -99,6 +109,7 @@ def pod(
     nonzeros: Annotated[
         bool, Option("--nonzeros", "Take each sparse matrix as one snapshot of its entries (matrix DEIM).")
     ] = False,
+    dtype: options.Dtype = "double",
     plot: options.Plot = None,
     reading: Reading,
 ) -> PodResult:
@@ -127,47 +138,66 @@ def pod(
         raise UsageError("--mean subtracts a given offset in place of centring; drop --center or --save-mean")
     if save_weights is not None and weights is None and not standardize and update is None:
         raise UsageError("--save-weights needs --weights or --standardize")
-    files = ModelFiles(run, output, save_mean, save_weights, coefficients)
+    options.output_dtype(dtype)
+    targets = reserve_targets(run, output, save_mean, save_weights, coefficients)
     sigma_target = run.outputs.array(singular_values, "singular_values", text_by_default=True)
     save_plot = run.plot(plot)
 
-    files.may_replace(update)
+    allow_replacing(run, targets, update)
     data, dropped = prepared(run, snapshots, update, nonzeros, reading, Terms(center, mean, weights, standardize))
-    modes = Pod(
-        run.engine,
-        data.matrix,
-        truncation,
-        center=data.center,
-        weights=data.weights,
-        method=method,
-        seed=seed,
-        whole_spectrum=bool(sigma_target or save_plot),
-        lost=data.lost,
+    require_writable(targets, data)
+
+    draws_whole_spectrum = save_plot is not None and min(data.matrix.shape) <= SHORT_SIDE
+    request = Request(
+        replace(truncation, lost=data.lost), method, seed, sigma_target is not None or draws_whole_spectrum
     )
-    run.warn(data.matrix.name, *modes.doubts())
+    found = decompose(run.engine, data.matrix, request, data.center, inner_product_of(data.weights))
+    run.warn(data.matrix.name, *found.warnings)
     if sigma_target and method == "randomized":
-        run.host.warn(f"--method randomized finds only the {modes.rank} kept singular values; exact writes all")
+        run.host.warn(f"--method randomized finds only the {found.rank} kept singular values; exact writes all")
+
     canvas = None
     if save_plot:
         from . import pictures
 
-        canvas = pictures.mode_canvas(data.layout, modes.rank)
-    written = files.write(data, modes, canvas)
+        canvas = pictures.mode_canvas(data.layout, found.rank)
+    outputs = PodOutputs(run, targets, data, found, dtype)
+    residual = _fill(run, outputs, data, found, canvas)
+    returned = outputs.finish()
     if sigma_target:
-        sigma_target.save(modes.singular_values)
+        sigma_target.save(found.singular_values)
     if save_plot:
-        save_plot(pictures.pod_figure(run, data.matrix.name, modes, canvas))
+        save_plot(pictures.pod_figure(run, data.matrix.name, found, canvas))
     return PodResult(
         rows=data.layout.rows,
         snapshots=data.count,
-        masked_rows=modes.masked_rows,
-        rank=modes.rank,
-        singular_values=modes.singular_values,
-        energy=modes.energy,
+        masked_rows=found.masked_rows,
+        rank=found.rank,
+        singular_values=found.singular_values,
+        energy=found.energy,
         passes=run.engine.passes,
         method=method,
+        residual=residual,
         variables=[variable.name for variable in data.layout.variables],
         dropped=dropped,
-        discarded=data.discarded(modes),
-        **written,
+        discarded=math.hypot(data.lost, found.discarded),
+        basis=returned.basis,
+        mean=returned.mean,
+        coefficients=returned.coefficients,
+        model=returned.model,
+        route=found.route.name,
     )
+
+
+def _fill(
+    run: Session, outputs: PodOutputs, data: Snapshots, found: Decomposition, canvas: Sink | None
+) -> float | None:
+    """Stream every part to the outputs, and the modes to the canvas too. Return the randomized method's residual."""
+    basis = Sinks(outputs.sink("basis"), canvas)
+    residual = write_modes(found, ModeSinks(basis, outputs.sink("coefficients"), outputs.fill))
+    columns = {"mean": found.mean or data.mean, "weights": data.weight_column}
+    for part, column in columns.items():
+        sink = outputs.sink(part)
+        if column and sink:
+            copy_column(run.engine, column, sink)
+    return residual

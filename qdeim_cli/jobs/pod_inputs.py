@@ -15,8 +15,7 @@ from ..fields.model import Model, is_model, stored_model
 from ..fields.nonzeros import nonzeros_field
 from ..fields.snapshots import Field, Reading, field_of
 from ..fields.weights import doubt_about_sizes, read_weights, standardized, variable_sizes
-from .merging import merged
-from .model_files import Snapshots
+from .merging import Snapshots, merged
 from .options import Sources
 from .session import Session
 

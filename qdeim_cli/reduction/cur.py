@@ -5,17 +5,19 @@ C^+ A R^+, the error is at most (row constant + column constant) sigma_{k+1}.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..approximation.interpolation import Interpolant
-from ..decomposition.pod import Pod
-from ..decomposition.tall import Tall
+from ..decomposition.modes import ModeSinks, write_modes
+from ..decomposition.pod import Decomposition, decompose
+from ..decomposition.routes import Request
 from ..decomposition.truncation import Truncation
 from ..engine.linalg import adjoint, column_norms
 from ..engine.matrix import Array, Dense, Matrix
-from ..engine.staging import Staged, Store, stage
+from ..engine.staging import stage
+from ..engine.store import Staged, Store
 from ..engine.sweep import Engine
 from ..engine.views import Product
 
@@ -30,15 +32,15 @@ class Skeleton:
     error: float  # in the 2-norm
     relative_error: float  # in the Frobenius norm
     next_sigma: float
-    pod: Pod
+    pod: Decomposition
 
 
 def factorize(engine: Engine, matrix: Matrix, rank: int, choose: Callable[[Engine, Matrix], Interpolant]) -> Skeleton:
     matrix = stage(engine, matrix)
-    pod = Pod(engine, matrix, Truncation(rank), whole_spectrum=True)
+    pod = decompose(engine, matrix, Request(Truncation(rank), whole_spectrum=True))
     sigma, vectors = pod.singular_values, pod.spectrum.vectors[:, :rank]
     store = Store(engine, matrix, rank, matrix.dtype)
-    pod.write(store)
+    write_modes(pod, ModeSinks(store))
     rows = choose(engine, Staged(Product(matrix, vectors / sigma[:rank]), store))
     columns = choose(engine.alone(), Dense(vectors, matrix.name))
 
@@ -52,9 +54,9 @@ def factorize(engine: Engine, matrix: Matrix, rank: int, choose: Callable[[Engin
     coefficients = np.linalg.lstsq(factor[:, columns.indices] / sizes, factor, rcond=1e-15)[0] / sizes[:, None]
     middle = np.linalg.lstsq(right.T, coefficients.T, rcond=1e-15)[0].T
 
-    residual = Tall(engine, matrix)
-    squares = np.maximum(np.linalg.eigvalsh(residual.gram(identity - selector @ (middle @ right))), 0)
-    errors = np.sqrt(squares) / residual.scale
+    side = replace(pod.side, is_scaled=True)  # a residual of zero is no reason to scale again
+    residual = side.gram(identity - selector @ (middle @ right)).matrix
+    errors = np.sqrt(np.maximum(np.linalg.eigvalsh(residual), 0)) / side.scale
     relative_error = float(np.linalg.norm(errors / sigma[0]) / np.linalg.norm(sigma / sigma[0]))
     next_sigma = float(sigma[rank]) if rank < len(sigma) else 0.0
     return Skeleton(rows, columns, left, middle, right, float(errors[-1]), relative_error, next_sigma, pod)

@@ -11,7 +11,7 @@ from ..engine.matrix import Array, Matrix, length, split
 from ..engine.rawfile import Scratch
 from ..engine.resources import MIB
 from ..engine.rows import RowMask
-from ..engine.staging import has_scratch_room
+from ..engine.store import has_scratch_room
 from ..engine.sweep import Engine
 from ..engine.team import T, skipping_none
 from ..errors import QdeimError

@@ -10,7 +10,7 @@ from ..engine.matrix import Array, Matrix, length, shifted, split
 from ..engine.rawfile import Scratch
 from ..engine.resources import MIB
 from ..engine.rows import RowMask
-from ..engine.staging import has_scratch_room
+from ..engine.store import has_scratch_room
 from ..engine.sweep import Engine, add, concatenate
 from .rule import Reduction
 

@@ -29,7 +29,9 @@ def assert_is_svd(result, snapshots, root=None):
 def test_as_accurate_as_lapack(rng, shape, spectrum, complex_values, memory):
     snapshots = with_spectrum(rng, shape, SPECTRA[spectrum], complex_values)
     for rank in (5, 24):
-        assert_is_svd(pod(snapshots, rank, memory=memory), snapshots)
+        result = pod(snapshots, rank, memory=memory)
+        assert_is_svd(result, snapshots)
+        assert result.route == "whole"
 
 
 def test_a_spike_that_the_sample_misses(rng):
@@ -151,10 +153,10 @@ def test_randomized_reports_its_true_residual(rng, shape, sigma):
     np.testing.assert_array_equal(pod(snapshots, 15, method="randomized", memory="6M").basis, basis)
 
 
-def test_randomized_needs_no_square_work(rng):
+def test_only_the_whole_spectrum_needs_square_work(rng, tmp_path):
     snapshots = rng.standard_normal((1200, 1000))
     with pytest.raises(QdeimError, match="needs --memory 77MiB"):
-        pod(snapshots, 3, memory="8M")
+        pod(snapshots, 3, singular_values=tmp_path / "sigma.txt", memory="8M")
     assert pod(snapshots, 3, method="randomized", memory="8M").rank == 3
 
 

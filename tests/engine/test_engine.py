@@ -35,6 +35,28 @@ def test_a_chunk_for_each_snapshot_is_staged_in_several_tiles_even_if_all_would_
     np.testing.assert_array_equal(staged.read_rows(slice(0, 200_000)), matrix.values)
 
 
+@pytest.mark.parametrize("memory", [1 << 18, 1 << 30])
+@pytest.mark.parametrize("chunk", [(1003, 1), (170, 7), (1, 90)])
+def test_a_copy_keeps_single_precision_and_serves_any_tile(rng, chunk, memory):
+    class Single(Dense):
+        def read_stored(self, rows, columns):
+            return self.values[rows, columns].astype("f4")
+
+    values = np.asfortranarray(rng.integers(0, 999, (1003, 90)), float)
+    matrix = Single(values)
+    matrix.stored_dtype = np.dtype("f4")
+    matrix.storage = Storage(*chunk, chunk_bytes=4 * chunk[0] * chunk[1], by_column=True, costly=True)
+    engine = Engine(memory, 2)
+    staged = stage(engine, matrix)
+    matrix.values = None  # from here on, only the copy can answer
+    for tile in [(slice(0, 1003), slice(0, 90)), (slice(333, 777), slice(5, 6)), (slice(9, 9), slice(0, 90))]:
+        np.testing.assert_array_equal(staged.read_stored(*tile), values[tile].astype("f4"), strict=True)
+        np.testing.assert_array_equal(staged.read(*tile), values[tile], strict=True)
+    np.testing.assert_array_equal(staged.take(np.array([1002, 0, 500])), values[[1002, 0, 500]])
+    del staged
+    assert engine.held_bytes == 0
+
+
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=80), st.integers(1, 12), st.randoms())
 def test_a_shortlist_keeps_the_best_in_any_order(scores, size, random):
     scores, ids = np.array(scores, float), np.arange(len(scores))
