@@ -13,17 +13,22 @@ import qdeim_cli
 PACKAGE = Path(qdeim_cli.__file__).parent
 EVERYWHERE = {"errors", "option", "version"}
 MATHEMATICS = {"decomposition", "selection", "approximation", "reduction"}
+BASE = {"engine", "linalg"}
 MAY_IMPORT = {
     "engine": set(),
-    "search": {"engine"},
-    "decomposition": {"engine"},
-    "approximation": {"engine"},
-    "selection": {"engine", "search", "approximation"},
-    "reduction": {"engine", "decomposition", "approximation"},
-    "formats": {"engine"},
-    "fields": {"engine", "formats"},
-    "plots": {"engine"},
-    "jobs": {"engine", "formats", "fields", "plots", *MATHEMATICS},
+    "linalg": {"engine"},
+    "preprocessing": BASE,
+    "search": BASE,
+    "decomposition": {*BASE, "preprocessing"},
+    "approximation": {*BASE, "preprocessing"},
+    "selection": {*BASE, "search", "approximation"},
+    "reduction": {*BASE, "preprocessing", "decomposition", "approximation"},
+    "formats": BASE,
+    "fields": {*BASE, "preprocessing", "formats"},
+    "results": {*BASE, "formats", "fields"},
+    "model": {*BASE, "preprocessing", "formats", "fields", "results", "decomposition", "approximation"},
+    "plots": {*BASE, "formats", "fields", "model"},
+    "jobs": {*BASE, "preprocessing", "formats", "fields", "results", "model", "plots", *MATHEMATICS},
     "cli": {"engine", "search", "jobs"},
 }
 FUNCTIONS = [name for name in qdeim_cli.__all__ if inspect.isfunction(getattr(qdeim_cli, name))]

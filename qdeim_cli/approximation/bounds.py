@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..engine.linalg import column_norms, column_squares, first_largest, reflected
 from ..engine.matrix import Array
+from ..linalg.dense import column_norms, column_squares, first_largest, reflected
 
 
 def log10_bounds(

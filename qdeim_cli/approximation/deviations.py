@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.linalg import row_squares
 from ..engine.matrix import Array, Matrix, length
 from ..engine.orders import Order, Patch, Sums
 from ..engine.staging import Sink
+from ..linalg.dense import row_squares
 from .estimate import Estimate
 
 _INTERPOLATED = -1

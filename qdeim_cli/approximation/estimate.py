@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array, double
 from ..errors import QdeimError
+from ..linalg.dense import adjoint
 from .interpolation import SINGULAR, Interpolant
 
 _DEPENDENT = 1e-12

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.geometry import Geometry, unit_scale
-from ..engine.linalg import EPS, adjoint, column_squares, gram_factor, triangle
 from ..engine.matrix import Array, Matrix, double
 from ..engine.orders import Order, Patch, Sums
 from ..engine.staging import Sink, stage
 from ..engine.views import root_weights
+from ..linalg.dense import EPS, adjoint, column_squares, gram_factor, triangle
+from ..linalg.geometry import Geometry, unit_scale
 from .rebuilding import Operands, Rebuilt, Squares, rebuild
 
 _MAX_SWEEPS = 4

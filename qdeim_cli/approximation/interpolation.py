@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.geometry import Geometry
-from ..engine.linalg import EPS, TIE, adjoint, spectral_norm
 from ..engine.matrix import Array, Matrix, double
 from ..engine.orders import ByRows, Order, Patch, Sums
 from ..engine.rows import Rows
@@ -14,6 +12,8 @@ from ..engine.staging import Sink
 from ..engine.sweep import Engine
 from ..engine.views import root_weights
 from ..errors import QdeimError
+from ..linalg.dense import EPS, TIE, adjoint, spectral_norm
+from ..linalg.geometry import Geometry
 
 # Beyond this constant, rounding alone can make the error as large as the data.
 SINGULAR = 1 / EPS

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.linalg import adjoint, column_squares, row_squares
 from ..engine.matrix import Array, double, length, shifted, split
+from ..linalg.dense import adjoint, column_squares, row_squares
 
 _TILE_VALUES = 1 << 17  # a tile and its temporaries stay in the cache
 _LEAST_TILE_WIDTH = 256

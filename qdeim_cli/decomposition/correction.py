@@ -6,8 +6,8 @@ For a vector v with the value theta and the residual r, the step t that is ortho
 
 import numpy as np
 
-from ..engine.linalg import adjoint, row_squares
 from ..engine.matrix import Array
+from ..linalg.dense import adjoint, row_squares
 from .tall import in_precision
 from .verify import Verdict
 

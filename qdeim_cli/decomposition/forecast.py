@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..engine.blocks import reads_short_runs
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array, length
 from ..engine.resources import memory_limit
+from ..linalg.dense import adjoint
 from .plan import Forecast
 from .tall import Tall
 from .truncation import Truncation

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array, length, split
+from ..linalg.dense import adjoint
 from . import gram16
 from .correction import correct
 from .goal import FULL_ACCURACY, Accuracy, Goal, HandOver, with_spares

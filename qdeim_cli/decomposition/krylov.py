@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.linalg import EPS, adjoint, row_squares
 from ..engine.matrix import Array, double
+from ..linalg.dense import EPS, adjoint, row_squares
 from .goal import Estimates, Goal, HandOver, with_spares
 
 _SHARE_OF_LIMITS = 0.6  # the rest is left for rounding

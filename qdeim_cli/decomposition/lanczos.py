@@ -4,8 +4,8 @@ from itertools import count
 
 import numpy as np
 
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array
+from ..linalg.dense import adjoint
 from .goal import Goal
 from .krylov import Effort, Operator, Product, find_leading
 from .plan import Route, least_lanczos_rows

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..engine.linalg import EPS, adjoint, squared
 from ..engine.matrix import Array
 from ..engine.staging import Sink
 from ..errors import QdeimError
+from ..linalg.dense import EPS, adjoint, squared
 from .sides import fill_masked
 from .spectrum import Measured, Spectrum
 from .tall import Cut, Part

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array
 from ..engine.staging import Sink
+from ..linalg.dense import adjoint
 from .left_vectors import LeftVectors
 from .pod import Decomposition
 from .sides import SnapshotSide

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.inner_product import IDENTITY, InnerProduct
-from ..engine.linalg import EPS, adjoint
 from ..engine.matrix import Array, Matrix
 from ..engine.sweep import Engine
 from ..errors import QdeimError
+from ..linalg.dense import EPS, adjoint
+from ..linalg.inner_product import IDENTITY, InnerProduct
 from .plan import Route
 from .routes import Request, Solution, scale_truncation, solve
 from .sides import open_side

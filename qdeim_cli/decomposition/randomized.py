@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array
+from ..linalg.dense import adjoint
 from .lanczos import multiply_by_sweep
 from .spectrum import Spectrum
 from .tall import Tall

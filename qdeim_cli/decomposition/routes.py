@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.geometry import unit_scale
-from ..engine.inner_product import InnerProduct
 from ..engine.matrix import Array
+from ..linalg.geometry import unit_scale
+from ..linalg.inner_product import InnerProduct
 from . import gram16
 from .forecast import draw_sample, forecast_read_cost, forecast_spectrum
 from .goal import COARSE_ACCURACY, FULL_ACCURACY, Accuracy, Goal, HandOver

@@ -10,8 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..engine.blocks import Block, not_a_number
-from ..engine.inner_product import InnerProduct, Root
-from ..engine.linalg import spread, squared
 from ..engine.matrix import Array, Dense, Matrix, double
 from ..engine.staging import stage, stage_for_many_sweeps
 from ..engine.store import Store
@@ -19,6 +17,8 @@ from ..engine.sweep import Engine
 from ..engine.team import T
 from ..engine.views import Rearranged, Transposed
 from ..errors import QdeimError
+from ..linalg.dense import spread, squared
+from ..linalg.inner_product import InnerProduct, Root
 from .plan import SHORT_SIDE
 from .tall import Census, Cut, Part, Prepared, Tall, in_precision
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.linalg import EPS, adjoint, column_squares, gram_factor
 from ..engine.matrix import Array
 from ..errors import QdeimError
+from ..linalg.dense import EPS, adjoint, column_squares, gram_factor
 from .tall import Census, Tall
 
 _SCALE_FLOOR = 1e-9  # columns of rounding noise can be nearly parallel, so they must not be scaled up in full

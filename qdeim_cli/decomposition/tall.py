@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..engine.blocks import LEAST_BLOCK_ROWS, Block
-from ..engine.inner_product import IDENTITY, Image, InnerProduct
-from ..engine.linalg import adjoint, spread
 from ..engine.matrix import Array, Matrix, double
 from ..engine.sweep import Engine
 from ..engine.team import T
+from ..linalg.dense import adjoint, spread
+from ..linalg.inner_product import IDENTITY, Image, InnerProduct
 
 
 class OutOfRange(Exception):

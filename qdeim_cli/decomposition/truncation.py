@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.linalg import EPS
 from ..engine.matrix import Array
 from ..errors import UsageError, require_positive
+from ..linalg.dense import EPS
 
 _NOISE_LEVEL = 1e-14
 

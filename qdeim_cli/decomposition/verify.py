@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.blocks import Block, checked
-from ..engine.linalg import adjoint, row_squares
 from ..engine.matrix import Array, double
 from ..engine.store import Staged, Store
 from ..engine.views import View
+from ..linalg.dense import adjoint, row_squares
 from .goal import COARSE_ACCURACY, Estimates, Goal, HandOver
 from .krylov import orthonormal_rows
 from .plan import Route

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.linalg import adjoint, triangle, uniform_hash
 from ..engine.matrix import Array
 from ..errors import QdeimError
+from ..linalg.dense import adjoint, triangle, uniform_hash
 from .plan import LONGEST_WHOLE_SPECTRUM, whole_spectrum_bytes
 from .spectrum import Images, Measured, Spectrum, factor_gram, standard_phases
 from .tall import Tall

@@ -75,7 +75,7 @@ def open_sources(files: Files, sources: Source | Sequence[Source], role: str, pl
                 with reading(str(address)):
                     opened.append(Opened(address, open_container(address.path, files)))
         else:
-            from ..formats.memory import Memory
+            from ..formats.arrays.memory import Memory
 
             opened.append(Opened(Address(role), Memory(role, source, files)))
     if not opened:

@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from ..engine.linalg import spread
 from ..engine.matrix import Array, split
+from ..linalg.dense import spread
 from .layout import Coordinate, Variable
 
 Pairs = list[tuple[Coordinate, Coordinate]]  # an array's own coordinates, and those that it must match

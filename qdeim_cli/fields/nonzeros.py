@@ -10,10 +10,10 @@ from ..engine.matrix import Array, double, precision_of
 from ..errors import QdeimError, UsageError
 from ..formats.entry import Entry, held, reading
 from ..formats.files import Files
+from ..model.model import Model
 from .axes import as_matrix
 from .inputs import Named, Opened
 from .layout import Layout, Variable
-from .model import Model
 from .series import parse_slice
 from .snapshots import Field, Reading
 

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.linalg import EPS, row_squares
 from ..engine.matrix import Array, Matrix, Sparse, split
 from ..engine.store import Staged, Store
 from ..engine.sweep import Engine
@@ -14,6 +13,7 @@ from ..engine.views import View, root_weights
 from ..errors import QdeimError
 from ..formats.cf import named_in
 from ..formats.files import Files
+from ..linalg.dense import EPS, row_squares
 from .axes import as_matrix
 from .columns import Computed, arrays_for, column_of, per_variable
 from .inputs import Source, open_sources

@@ -16,9 +16,9 @@ from typing import IO, Any
 from weakref import WeakKeyDictionary
 
 from ..errors import QdeimError
+from .arrays.zarr.folder import is_marker
+from .catalogue import HEAD_BYTES
 from .files import Files
-from .table import HEAD_BYTES
-from .zarr.folder import is_marker
 
 _DECOMPRESSORS = {"gzip": rb"\x1f\x8b\x08", "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", "lzma": rb"\xfd7zXZ\x00"}
 _MOST_LAYERS = 4

@@ -6,11 +6,11 @@ from typing import IO, Any
 
 from ..errors import QdeimError, UsageError
 from .address import STREAM
+from .arrays.npy import NpyStream
 from .arrival import Copy, Rejoined, decompressor, plain_copy, unzipped
+from .catalogue import FORMATS, HEAD_BYTES, NPY_MAGIC, ZIP_MAGICS, Probe, imported
 from .entry import Container
 from .files import Files
-from .npy import NpyStream
-from .table import FORMATS, HEAD_BYTES, NPY_MAGIC, ZIP_MAGICS, Probe, imported
 
 
 def open_container(path: str, files: Files) -> Container:

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..approximation.fit import fit
 from ..approximation.interpolation import Interpolant
-from ..engine.geometry import Geometry, measure
 from ..engine.matrix import Matrix
 from ..engine.orders import ByRows
 from ..engine.views import leading_columns, weighted
 from ..errors import QdeimError, UsageError, require_choice
-from ..fields.model import Model
 from ..fields.noise import read_noise
 from ..fields.snapshots import Reading
+from ..linalg.geometry import Geometry, measure
+from ..model.model import Model
 from ..option import Option
 from ..selection.methods import METHODS, choose
 from ..selection.problem import Settings

@@ -8,14 +8,14 @@ from typing import Annotated
 from ..errors import QdeimError
 from ..fields.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_within_limits, snapshot_axes
 from ..fields.inputs import Opened
-from ..fields.model import is_model
 from ..formats.address import Address, by_numbers, existing, series_of
+from ..formats.catalogue import FORMATS, Probe
 from ..formats.cf import described
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
 from ..formats.lookup import look_up
 from ..formats.output.outputs import Destination
-from ..formats.table import FORMATS, Probe
+from ..model.model import is_model
 from ..option import Option
 from .job import job
 from .session import Session

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import require_positive
 from ..fields.indices import read_indices, read_row_mask
 from ..fields.inputs import Source
-from ..fields.model import Model
+from ..model.model import Model
 from ..option import Option
 from ..selection.problem import Constraints
 from .session import Session

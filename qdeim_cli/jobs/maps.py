@@ -11,11 +11,11 @@ from ..engine.matrix import Array
 from ..engine.orders import BySnapshots, Order
 from ..engine.resources import MIB
 from ..engine.staging import Sink
-from ..fields.dataset import DESCRIBING, Dataset, Quantity, described_as
 from ..fields.layout import Layout
-from ..formats.memory import Contents
+from ..formats.arrays.memory import Contents
 from ..formats.output.sinks import ArraySink
 from ..formats.output.target import Target
+from ..results.dataset import DESCRIBING, Dataset, Quantity, described_as
 from .session import Session
 
 _CACHED_BYTES = 64 * MIB

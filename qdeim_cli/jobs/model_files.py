@@ -12,15 +12,15 @@ from ..decomposition.pod import Decomposition
 from ..engine.matrix import Array
 from ..engine.staging import Sink
 from ..errors import QdeimError, UsageError
-from ..fields.dataset import DESCRIBING, Dataset, Quantity, described_as
 from ..fields.layout import Variable
-from ..fields.model import SOURCE_PREFIX, model_attributes
+from ..formats.arrays.memory import Contents
 from ..formats.entry import held, text_of
-from ..formats.memory import Contents
 from ..formats.output.sinks import ArraySink, Sinks
 from ..formats.output.target import Target
 from ..formats.output.writer import Reserved
-from .merging import Snapshots
+from ..model.merging import Snapshots
+from ..model.model import SOURCE_PREFIX, model_attributes
+from ..results.dataset import DESCRIBING, Dataset, Quantity, described_as
 from .options import Output, output_dtype
 from .results import column_sink
 from .session import Session

@@ -13,9 +13,9 @@ from ..fields.axes import as_matrix
 from ..fields.columns import read_column
 from ..fields.inputs import Source, single
 from ..fields.layout import EARTH_RADIUS, Layout
-from ..fields.model import Model
 from ..fields.noise import NotNegative, read_noise
 from ..fields.sites import positions
+from ..model.model import Model
 from ..option import Option
 from ..selection.problem import Network
 from . import options

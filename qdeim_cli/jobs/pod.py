@@ -7,19 +7,19 @@ from ..decomposition.plan import SHORT_SIDE
 from ..decomposition.pod import METHODS, Decomposition, decompose
 from ..decomposition.routes import Request
 from ..decomposition.truncation import Truncation
-from ..engine.inner_product import inner_product_of
 from ..engine.matrix import Array
 from ..engine.staging import Sink, copy_column
 from ..errors import UsageError, require_choice
 from ..fields.inputs import Source
 from ..fields.snapshots import Reading
 from ..fields.weights import STANDARDS
-from ..formats.memory import Contents
+from ..formats.arrays.memory import Contents
 from ..formats.output.sinks import Sinks
+from ..linalg.inner_product import inner_product_of
+from ..model.merging import Snapshots
 from ..option import Option
 from . import options
 from .job import job
-from .merging import Snapshots
 from .model_files import PodOutputs, allow_replacing, require_writable, reserve_targets
 from .options import Output, Sources
 from .pod_inputs import Terms, prepared
@@ -158,7 +158,7 @@ def pod(
 
     canvas = None
     if save_plot:
-        from . import pictures
+        from ..plots import pictures
 
         canvas = pictures.mode_canvas(data.layout, found.rank)
     outputs = PodOutputs(run, targets, data, found, dtype)
@@ -167,7 +167,9 @@ def pod(
     if sigma_target:
         sigma_target.save(found.singular_values)
     if save_plot:
-        save_plot(pictures.pod_figure(run, data.matrix.name, found, canvas))
+        save_plot(
+            pictures.pod_figure(run.files, data.matrix.name, found.singular_values, found.rank, found.energy, canvas)
+        )
     return PodResult(
         rows=data.layout.rows,
         snapshots=data.count,

@@ -11,11 +11,11 @@ from ..engine.views import Offset
 from ..errors import QdeimError, UsageError
 from ..fields.columns import read_column
 from ..fields.inputs import Opened, Source, open_sources
-from ..fields.model import Model, is_model, stored_model
 from ..fields.nonzeros import nonzeros_field
 from ..fields.snapshots import Field, Reading, field_of
 from ..fields.weights import doubt_about_sizes, read_weights, standardized, variable_sizes
-from .merging import Snapshots, merged
+from ..model.merging import Snapshots, merged
+from ..model.model import Model, is_model, stored_model
 from .options import Sources
 from .session import Session
 

@@ -13,12 +13,12 @@ from ..engine.matrix import Array, Matrix, double
 from ..engine.orders import ByRows, cheapest_order
 from ..errors import UsageError
 from ..fields.inputs import Source
-from ..fields.model import Model
 from ..fields.noise import NoiseLevels, read_noise
 from ..fields.readings import read_readings
 from ..fields.snapshots import Reading
-from ..formats.memory import Contents
+from ..formats.arrays.memory import Contents
 from ..formats.output.target import Target
+from ..model.model import Model
 from ..option import Option
 from . import options
 from .job import job
@@ -209,14 +209,14 @@ def _project_snapshots(
     if save_plot is None:
         trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
     else:
-        from .canvas import Canvas
-        from .pictures import error_figure
+        from ..plots.canvas import Canvas
+        from ..plots.pictures import error_figure
 
         canvas = Canvas(model.layout)
         consumers = replace(consumers, row_errors=canvas)
         trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
         histories = error_histories(trial.best.guess)
-        save_plot(error_figure(run, snapshots.name, model.layout, canvas, histories, interpolant.indices))
+        save_plot(error_figure(run.files, snapshots.name, model.layout, canvas, histories, interpolant.indices))
     if maps.deviations:
         write_deviations(order, model.basis, trial.solution, maps.deviations)
     return _Projection(trial.solution, maps, trial)

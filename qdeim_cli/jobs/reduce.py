@@ -4,13 +4,13 @@ from typing import Annotated
 
 import numpy as np
 
-from ..engine.geometry import measure
 from ..engine.matrix import Array, Matrix, Sparse
 from ..engine.views import weighted
 from ..errors import QdeimError, UsageError
 from ..fields.inputs import Source
-from ..fields.model import Model, open_model
 from ..fields.snapshots import read_matrix
+from ..linalg.geometry import measure
+from ..model.model import Model, open_model
 from ..option import Option
 from ..reduction.galerkin import project_columns, times_weights
 from . import options

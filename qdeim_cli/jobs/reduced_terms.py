@@ -7,7 +7,7 @@ import numpy as np
 from ..approximation.interpolation import Interpolant
 from ..engine.matrix import Array, Matrix
 from ..errors import QdeimError
-from ..fields.model import Model
+from ..model.model import Model
 from ..reduction.galerkin import Places, project_columns, project_nonzeros, project_operator
 from ..reduction.sparsity import nonzeros_triangle_doubt, stencil_of, triangle_doubt
 from .sampled import values_at

@@ -3,10 +3,10 @@
 from typing import Any
 
 from ..engine.staging import Sink
-from ..fields.dataset import Dataset, Quantity
 from ..fields.layout import Layout
-from ..formats.memory import Contents
+from ..formats.arrays.memory import Contents
 from ..formats.output.target import Target
+from ..results.dataset import Dataset, Quantity
 
 
 def column_sink(target: Target | None, layout: Layout, quantity: Quantity) -> Sink | None:

@@ -9,7 +9,6 @@ from ..approximation.estimate import Estimate, estimate
 from ..approximation.fit import Consumers, Fit, Fitting, fit
 from ..approximation.interpolation import Interpolant, interpolant_at, write_expansion, write_interpolation_matrix
 from ..engine.blocks import Block
-from ..engine.geometry import Geometry, measure
 from ..engine.matrix import Array, Matrix
 from ..engine.orders import ByRows, BySnapshots, Order, cheapest_order
 from ..engine.rows import Rows
@@ -17,9 +16,10 @@ from ..engine.views import weighted
 from ..errors import QdeimError
 from ..fields.indices import read_indices
 from ..fields.inputs import Source
-from ..fields.model import Model, open_model
 from ..fields.snapshots import Reading, read_field
 from ..formats.output.target import Target
+from ..linalg.geometry import Geometry, measure
+from ..model.model import Model, open_model
 from .options import Sources
 from .session import Session
 

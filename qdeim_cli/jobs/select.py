@@ -4,8 +4,8 @@ from typing import Annotated, Any
 from ..engine.matrix import Array
 from ..errors import ConstantNotMet, UsageError, require_choice
 from ..fields.inputs import Source
-from ..fields.model import open_model
 from ..fields.sites import Location, locations
+from ..model.model import open_model
 from ..option import Option
 from ..selection.methods import METHODS, choose
 from ..selection.problem import Settings
@@ -128,9 +128,9 @@ def select(
     if METHODS[method].weighs_modes:
         constraints = replace(constraints, network=sensing.read(run, model, coordinates))
     if save_plot:
-        from .pictures import point_map
+        from ..plots.pictures import point_map
 
-        draw = point_map(run, model, coordinates, grid)
+        draw = point_map(run.files, model, coordinates, grid)
 
     outcome = choose(run.engine, matrix, method, constraints, settings)
     interpolant = outcome.interpolant

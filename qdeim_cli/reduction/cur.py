@@ -14,12 +14,12 @@ from ..decomposition.modes import ModeSinks, write_modes
 from ..decomposition.pod import Decomposition, decompose
 from ..decomposition.routes import Request
 from ..decomposition.truncation import Truncation
-from ..engine.linalg import adjoint, column_norms
 from ..engine.matrix import Array, Dense, Matrix
 from ..engine.staging import stage
 from ..engine.store import Staged, Store
 from ..engine.sweep import Engine
 from ..engine.views import Product
+from ..linalg.dense import adjoint, column_norms
 
 
 @dataclass(frozen=True)

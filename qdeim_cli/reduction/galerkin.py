@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..engine.blocks import Block, checked
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array, Matrix, Sparse, Storage, double
-from ..engine.operators import require_finite, require_mass_matrix, sparse_product
 from ..engine.staging import stage
 from ..engine.sweep import Engine
 from ..engine.views import View, weighted
+from ..linalg.dense import adjoint
+from ..linalg.operators import require_finite, require_mass_matrix, sparse_product
 
 Places = Callable[[Array], tuple[Array, Array]]  # from the numbers of nonzeros to their rows and columns
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.linalg import blockwise
 from ..engine.matrix import Array
+from ..linalg.dense import blockwise
 from .candidates import Sensors
 from .moments import Design, Moments
 

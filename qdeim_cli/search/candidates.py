@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.linalg import row_squares
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import RowMask
 from ..engine.sweep import Engine
 from ..engine.views import View
+from ..linalg.dense import row_squares
 from .network import Network
 from .shortlist import Shortlist
 

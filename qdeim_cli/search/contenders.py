@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..engine.linalg import TIE
 from ..engine.matrix import Array
 from ..engine.sweep import concatenate
+from ..linalg.dense import TIE
 
 Contenders = tuple[Array, ...]
 

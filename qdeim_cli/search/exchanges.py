@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.linalg import first_largest, uniform_hash
 from ..engine.matrix import Array
+from ..linalg.dense import first_largest, uniform_hash
 from .arrangement import Arrangement, Rules
 from .candidates import Sensors
 from .moments import Design

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.linalg import spread, uniform_hash
 from ..engine.matrix import Array
 from ..errors import QdeimError
+from ..linalg.dense import spread, uniform_hash
 from .arrangement import Rules
 from .candidates import Candidates, Sensors
 from .exchanges import PoolSearch

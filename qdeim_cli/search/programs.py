@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..engine.linalg import row_squares
 from ..engine.matrix import Array
+from ..linalg.dense import row_squares
 from .screens import Program, Screen
 from .steps import Steps
 

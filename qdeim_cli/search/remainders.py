@@ -5,13 +5,13 @@ import weakref
 import numpy as np
 
 from ..engine.blocks import Block
-from ..engine.linalg import adjoint, row_squares
 from ..engine.matrix import Array, Matrix, length, shifted, split
 from ..engine.rawfile import Scratch
 from ..engine.resources import MIB
 from ..engine.rows import RowMask
 from ..engine.store import has_scratch_room
 from ..engine.sweep import Engine, add, concatenate
+from ..linalg.dense import adjoint, row_squares
 from .rule import Reduction
 
 _FEWEST_MODES = 20

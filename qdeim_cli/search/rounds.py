@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.linalg import TIE, squared
 from ..engine.matrix import Array
 from ..engine.rows import Rows
+from ..linalg.dense import TIE, squared
 from .remainders import Remainders
 from .rule import ReducingRule
 from .shortlist import ranking_keys

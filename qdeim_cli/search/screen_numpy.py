@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..engine.linalg import row_squares
 from ..engine.matrix import Array
+from ..linalg.dense import row_squares
 from .screens import HEADER_WORDS, SMALLEST_SQUARE, Program, Screen, halves
 
 _GROUP = 24  # running sums are small triangular GEMMs of this order, which beat both cumsum and one large GEMM

@@ -10,10 +10,10 @@ from itertools import islice
 
 import numpy as np
 
-from ..engine.linalg import row_squares
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import Rows, among
 from ..errors import QdeimError
+from ..linalg.dense import row_squares
 from . import programs
 from .contenders import Contenders, contenders, winners
 from .rounds import FactoredRows, Picks, picks_from

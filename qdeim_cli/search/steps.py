@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.linalg import row_squares, squared
 from ..engine.matrix import Array
+from ..linalg.dense import row_squares, squared
 from .rule import Gain
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.blocks import Block, checked
-from ..engine.geometry import Geometry, measure
-from ..engine.linalg import blockwise, spread
 from ..engine.matrix import Array, Dense, Matrix, split
 from ..engine.rows import RowMask, Rows
 from ..engine.staging import stage
 from ..engine.sweep import Engine
 from ..engine.views import scaled
+from ..linalg.dense import blockwise, spread
+from ..linalg.geometry import Geometry, measure
 from .contenders import Contenders, merge_contenders
 from .kernel import chosen_path
 from .packed_copy import PackedCopy

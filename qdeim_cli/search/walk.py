@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.linalg import TIE, blockwise, row_squares, squared
 from ..engine.matrix import Array
 from ..engine.rows import Rows, among
+from ..linalg.dense import TIE, blockwise, row_squares, squared
 from . import programs
 from .rule import Gain, Rule
 from .screens import Program, Screen, ids_of, squares_of

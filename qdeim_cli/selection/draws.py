@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..engine.blocks import checked
-from ..engine.linalg import row_squares, uniform_hash
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import RowMask, Rows
+from ..linalg.dense import row_squares, uniform_hash
 from ..search.survey import Survey
 
 _LISTED_DRAWS = 16384

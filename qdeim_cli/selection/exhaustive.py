@@ -5,8 +5,8 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from ..engine.linalg import TIE, triangle
 from ..errors import QdeimError
+from ..linalg.dense import TIE, triangle
 from ..search.search import too_few_rows
 from .problem import Outcome, Problem
 

@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.linalg import adjoint, weakest_direction
 from ..engine.matrix import Array
 from ..engine.rows import Rows
+from ..linalg.dense import adjoint, weakest_direction
 from ..search.rule import Gain, Rule
 from .gnat import gnat
 from .problem import Problem

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.linalg import first_largest, squared
 from ..engine.matrix import Array
+from ..linalg.dense import first_largest, squared
 from ..search.rule import Gain, Rule
 from .deim import eliminate
 from .gappy import oversampled

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..approximation.bounds import dominant_bound
 from ..approximation.interpolation import SINGULAR
-from ..engine.linalg import first_largest, squared
 from ..engine.rows import Rows
+from ..linalg.dense import first_largest, squared
 from .gappy import oversampled
 from .problem import Outcome, Problem
 from .qdeim import pivot_rows

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..approximation.estimate import expected_error, posterior
 from ..approximation.interpolation import interpolant_at
-from ..engine.geometry import Geometry, measure
-from ..engine.linalg import adjoint, row_squares
 from ..engine.matrix import Array
 from ..engine.rows import Rows
+from ..linalg.dense import adjoint, row_squares
+from ..linalg.geometry import Geometry, measure
 from ..search.candidates import Candidates, Sensors
 from ..search.moments import Moments, Removals
 from ..search.placement import place

@@ -5,8 +5,8 @@ This method is our own, and docs/methods.md describes it.
 
 import numpy as np
 
-from ..engine.linalg import uniform_hash
 from ..engine.rows import Rows
+from ..linalg.dense import uniform_hash
 from .deim import deim_rows
 from .gappy import oversampled
 from .problem import Outcome, Problem

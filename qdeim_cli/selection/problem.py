@@ -8,12 +8,12 @@ from typing import Annotated
 import numpy as np
 
 from ..approximation.interpolation import Interpolant, interpolant_at
-from ..engine.linalg import adjoint, column_norms
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import RowMask, Rows
 from ..engine.sweep import Engine
 from ..engine.views import weighted
 from ..errors import QdeimError, UsageError, require_choice, require_positive
+from ..linalg.dense import adjoint, column_norms
 from ..option import Option
 from ..search.network import Network
 from ..search.rounds import FactoredRows

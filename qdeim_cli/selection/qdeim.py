@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.linalg import adjoint, reflected
 from ..engine.matrix import Array
 from ..engine.rows import Rows
+from ..linalg.dense import adjoint, reflected
 from ..search.rule import Gain, ReducingRule, Reduction, Rule
 from .gappy import oversampled
 from .problem import Outcome, Problem

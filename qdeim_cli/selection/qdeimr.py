@@ -11,12 +11,12 @@ from functools import reduce
 import numpy as np
 
 from ..approximation.interpolation import interpolant_at
-from ..engine.geometry import Geometry
-from ..engine.linalg import adjoint
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import Rows
 from ..engine.team import skipping_none
 from ..errors import QdeimError
+from ..linalg.dense import adjoint
+from ..linalg.geometry import Geometry
 from ..search.walk import Pool, walk
 from .draws import Draws, InOrder, Largest, Uniform, leverage_order
 from .estimator import IncrementalEstimator, acceptable_prefix, inverse_norm

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..engine.linalg import uniform_hash
 from ..engine.matrix import Array
+from ..linalg.dense import uniform_hash
 from ..search.search import too_few_rows
 from .problem import Outcome, Problem
 

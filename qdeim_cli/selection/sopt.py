@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from ..engine.linalg import column_squares, reflected, row_squares, squared, triangle
 from ..engine.matrix import Array
+from ..linalg.dense import column_squares, reflected, row_squares, squared, triangle
 from ..search.rule import Gain, Rule
 from .deim import Elimination, elimination
 from .problem import Outcome, Problem

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..approximation.interpolation import Interpolant
-from ..engine.linalg import adjoint_times, lanczos_norm, uniform_hash
 from ..engine.matrix import Array, split
+from ..linalg.dense import adjoint_times, lanczos_norm, uniform_hash
 
 _FEWEST_MODES = 128
 _BACKWARD_ERROR = 1e-14

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from ..engine.linalg import adjoint, blockwise, first_largest, row_squares, squared
 from ..engine.matrix import Array, split
 from ..engine.rows import Rows, among
 from ..engine.sweep import Engine
+from ..linalg.dense import adjoint, blockwise, first_largest, row_squares, squared
 
 _WORTHWHILE = 1e-6  # relative to the potential
 _TASK_ROWS, _TASK_BYTES = 1024, 2 << 20

@@ -14,7 +14,7 @@ import xarray as xr
 from qdeim_cli import QdeimError, bound, pod, project, select
 from qdeim_cli.approximation import rebuilding
 from qdeim_cli.engine.orders import BySnapshots
-from qdeim_cli.formats.hdf5.chunks import ChunkedArray
+from qdeim_cli.formats.arrays.hdf5.chunks import ChunkedArray
 from tests.bases import gaussian, orthonormal
 from tests.fields.samples import columns, regular
 from tests.formats.test_writing import load

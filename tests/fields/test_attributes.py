@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 from qdeim_cli.fields import screening
-from qdeim_cli.formats.netcdf3.header import read_header
+from qdeim_cli.formats.arrays.netcdf3.header import read_header
 from tests.formats.test_reading import read
 
 pytestmark = [pytest.mark.usefixtures("qdeim"), pytest.mark.filterwarnings("ignore::qdeim_cli.errors.QdeimWarning")]

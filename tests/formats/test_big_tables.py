@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from qdeim_cli import QdeimError
-from qdeim_cli.formats.text import careful, compiled, parser
+from qdeim_cli.formats.tables import careful, compiled, parser
 
 from .test_tables import SEEDS, Read, damage, same
 from .test_text import SPELLINGS

@@ -12,7 +12,7 @@ import pytest
 from h5py import h5d, h5p, h5s, h5t
 
 from qdeim_cli.fields.snapshots import Reading, read_field
-from qdeim_cli.formats.hdf5 import links
+from qdeim_cli.formats.arrays.hdf5 import links
 from qdeim_cli.jobs.session import session
 
 pytestmark = pytest.mark.usefixtures("qdeim")

@@ -13,9 +13,9 @@ import pytest
 
 from qdeim_cli.errors import QdeimError
 from qdeim_cli.formats import files
+from qdeim_cli.formats.arrays.hdf5 import chunks
+from qdeim_cli.formats.arrays.hdf5.reader import Hdf5
 from qdeim_cli.formats.entry import whole
-from qdeim_cli.formats.hdf5 import chunks
-from qdeim_cli.formats.hdf5.reader import Hdf5
 from qdeim_cli.jobs.session import session
 
 pytestmark = pytest.mark.usefixtures("qdeim")

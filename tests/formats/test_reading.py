@@ -24,7 +24,7 @@ from qdeim_cli import QdeimError
 from qdeim_cli.engine.matrix import split
 from qdeim_cli.engine.staging import stage
 from qdeim_cli.fields.snapshots import Reading, read_field
-from qdeim_cli.formats.hdf5.chunks import ChunkedArray
+from qdeim_cli.formats.arrays.hdf5.chunks import ChunkedArray
 from qdeim_cli.jobs.session import session
 from tests.bases import gaussian
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qdeim_cli.formats.vtk.pieces import Piece
+from qdeim_cli.formats.solvers.vtk.pieces import Piece
 
 POINTS = np.random.default_rng(1).random((8, 3))
 CELLS = [("triangle", np.array([[0, 1, 2], [2, 3, 4]])), ("quad", np.array([[4, 5, 6, 7]]))]

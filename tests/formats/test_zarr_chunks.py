@@ -8,7 +8,7 @@ import pytest
 import zarr
 from zarr import codecs
 
-from qdeim_cli.formats.zarr.direct import ChunkFiles, array_reader
+from qdeim_cli.formats.arrays.zarr.direct import ChunkFiles, array_reader
 
 pytestmark = [pytest.mark.usefixtures("qdeim"), pytest.mark.filterwarnings("ignore::UserWarning")]
 DIRECT = [

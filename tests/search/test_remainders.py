@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 from qdeim_cli import QdeimError, QdeimWarning, select
-from qdeim_cli.engine.linalg import spectral_norm
+from qdeim_cli.linalg.dense import spectral_norm
 from qdeim_cli.search import remainders
 from tests import naive
 from tests.bases import BASES, TIED_BASES, gaussian, kahan, orthonormal, with_spectrum

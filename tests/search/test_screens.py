@@ -5,8 +5,8 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from qdeim_cli.engine.linalg import row_squares
 from qdeim_cli.engine.rows import Rows
+from qdeim_cli.linalg.dense import row_squares
 from qdeim_cli.search import programs
 from qdeim_cli.search.screens import ids_of
 from qdeim_cli.search.steps import Steps

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from ...engine.team import Team
 from ...errors import QdeimError, UsageError
 from ..address import STREAM, Address, readings
-from ..table import FORMATS, NETCDF, NPY, OPAQUE, TEXT, Format, imported
+from ..catalogue import FORMATS, NETCDF, NPY, OPAQUE, TEXT, Format, imported
 from .atomic import Drafts, exclusively, signals_deferred
 from .sinks import FileSink, writing
 from .target import Target, is_stream

@@ -12,9 +12,9 @@ from numpy.lib import format as npy_format
 from ...engine.matrix import Array, double, split
 from ...engine.rawfile import RawArray, packed_strides
 from ...errors import QdeimError
+from ..arrays.zarr.folder import is_metadata, is_zarr
+from ..catalogue import Format, Probe
 from ..entry import Entry
-from ..table import Format, Probe
-from ..zarr.folder import is_metadata, is_zarr
 from .atomic import Drafts, flush
 from .permissions import inherit
 from .sinks import Placement

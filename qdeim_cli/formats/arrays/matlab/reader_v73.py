@@ -1,0 +1,115 @@
+"""MATLAB's .mat of version 7.3: HDF5 with the axes reversed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ...attributes import as_complex
+from ...entry import Entry, Reader, checked_sparse, text_of
+from ..hdf5.reader import Hdf5
+from .names import offered, within
+
+_NUMERIC_CLASSES = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
+_REFERENCED = "#refs#"  # the group that holds the members of cells and struct arrays
+
+
+class MatlabHdf5(Hdf5):
+    format = "MATLAB v7.3"
+
+    def entries(self) -> list[Entry]:
+        return super().find("") + self._members("")
+
+    def find(self, name: str) -> list[Entry]:
+        members = self._members(name.split("/")[0])
+        if name and (members := within(name, members)):
+            with self.open() as file:
+                if not isinstance(file.get(name), h5py.Group):
+                    return members
+        return offered(self, name, super().find(name), members)
+
+    def _members(self, variable: str) -> list[Entry]:
+        with self.open() as file:
+            if _REFERENCED not in file:
+                return []
+            keys = [key for key in file if not key.startswith("#") and variable in ("", key)]
+            return [entry for key in keys for entry in self._follow(key, key, file.get(key), frozenset())]
+
+    @cached_property
+    def _paths(self) -> dict[int, str]:
+        """By address. HDF5 would search the whole file for the path of each reference."""
+        with self.open() as file:
+            return {_address(item): f"{_REFERENCED}/{key}" for key, item in file[_REFERENCED].items()}
+
+    def _follow(self, name: str, path: str, item: Any, ancestors: frozenset[Any]) -> Iterator[Entry]:
+        """The arrays below an item that only references lead to. `path` is where HDF5 keeps the item."""
+        if item is None or item.id in ancestors:
+            return
+        kind, ancestors = text_of(item.attrs.get("MATLAB_class")), ancestors | {item.id}
+        if kind == "cell":
+            yield from self._elements(f"{name}/", "", item, ancestors)
+        elif kind == "struct" and isinstance(item, h5py.Group):
+            for key, field in item.items():
+                if field is not None and "MATLAB_class" not in field.attrs:  # a struct array's field
+                    yield from self._elements(f"{name}/", f"/{key}", field, ancestors)
+                else:
+                    yield from self._follow(f"{name}/{key}", f"{path}/{key}", field, ancestors)
+        elif name != path and (entry := self.entry(path, item)):
+            yield replace(entry, name=name)
+        elif name != path and "MATLAB_empty" in item.attrs and kind in {*_NUMERIC_CLASSES, "canonical empty"}:
+            yield Entry(name, (0, 0), np.dtype("f8"), lambda: None)  # so that a series does not lose a step unseen
+
+    def _elements(self, prefix: str, suffix: str, item: Any, ancestors: frozenset[Any]) -> Iterator[Entry]:
+        if isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype):
+            file = item.file
+            for number, reference in enumerate(np.ravel(item[()]), 1):
+                if reference:
+                    member = file[reference]
+                    path = self._paths.get(_address(member)) or member.name
+                    yield from self._follow(f"{prefix}{number}{suffix}", path, member, ancestors)
+
+    def entry(self, name: str, item: Any) -> Entry | None:
+        # Text, empty arrays and objects are stored as integers too; only these attributes tell.
+        kind = None if item is None else text_of(item.attrs.get("MATLAB_class"))
+        if kind not in _NUMERIC_CLASSES or "MATLAB_empty" in item.attrs:
+            return None
+        if isinstance(item, h5py.Group):
+            shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
+            dtype = item["data"].dtype if "data" in item else np.dtype("f8")
+            return Entry(name, shape, dtype, partial(self._load_sparse, name, shape), sparse=True)
+        stored = super().entry(name, item)
+        if stored is None:
+            return None
+
+        def load() -> Reader:
+            read = stored.load()
+            return lambda box: read(box[::-1]).T
+
+        return replace(
+            stored,
+            shape=stored.shape[::-1],
+            dtype=np.dtype(bool) if kind == "logical" else stored.dtype,
+            load=load,
+            chunks=stored.chunks and stored.chunks[::-1],
+            fortran=True,
+            matlab=True,
+        )
+
+    def _load_sparse(self, name: str, shape: tuple[int, int]) -> Any:
+        from scipy.sparse import csc_array
+
+        with self.open() as file:
+            group = file[name]
+            if "data" not in group:
+                return csc_array(shape)
+            size = 3 * sum(part.nbytes for part in group.values()) + 8 * shape[0]
+            self.files.require_room(f"{self.path}:{name}", size, "it is a sparse matrix")
+            indices = (group[key][()].astype(np.int64) for key in ("ir", "jc"))
+            return checked_sparse(csc_array((as_complex(group["data"][()]), *indices), shape=shape))
+
+
+def _address(item: Any) -> int:
+    return int(h5py.h5o.get_info(item.id).addr)

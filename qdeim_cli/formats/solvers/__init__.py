@@ -1,0 +1,1 @@
+"""The files that simulation codes write: fields on a mesh, step by step."""

@@ -1,0 +1,1 @@
+"""Inner products, sparse operators and small dense helpers."""

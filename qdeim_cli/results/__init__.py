@@ -1,0 +1,1 @@
+"""Named fields on a layout, and the places that they go to."""
