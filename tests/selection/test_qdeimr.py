@@ -7,6 +7,7 @@ import zarr
 from models.functions import oscillation
 
 from qdeim_cli import ConstantNotMet, pod, select
+from qdeim_cli.formats.arrays.zarr.direct import ChunkFiles
 from qdeim_cli.selection.estimator import IncrementalEstimator
 from tests import naive
 from tests.bases import gaussian, orthonormal, spiky
@@ -92,13 +93,14 @@ def test_cost_does_not_grow_with_the_rows():
 
 def test_no_chunk_is_decoded_twice(tmp_path, oscillation_basis, monkeypatch):
     zarr.create_array(tmp_path / "U.zarr", data=oscillation_basis, chunks=(50, 34))
-    reads, get = Counter(), zarr.storage.LocalStore.get
+    reads = Counter()
+    read_chunk = ChunkFiles._read
 
-    async def counting(self, key, *arguments, **options):
-        reads[key] += key.startswith("c/")
-        return await get(self, key, *arguments, **options)
+    def counting(self, key):
+        reads[key] += 1
+        return read_chunk(self, key)
 
-    monkeypatch.setattr(zarr.storage.LocalStore, "get", counting)
+    monkeypatch.setattr(ChunkFiles, "_read", counting)
     result = select(tmp_path / "U.zarr", "qdeimr")
     assert max(reads.values()) == 1
     assert result.rows_visited == 50 * reads.total() < 10_000
