@@ -20,7 +20,7 @@ _VALUES_AT_ONCE = 1 << 16
 _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
-class Columns:
+class ParsedTable:
     """A *column* counts from the first after any unnamed row labels; a *place* counts all the fields of a line."""
 
     def __init__(self, parser: Parser, form: TextLayout) -> None:

@@ -9,7 +9,7 @@ from ...errors import QdeimError
 from ..catalogue import Probe
 from ..entry import Container, Entry, held
 from ..files import Files
-from .columns import Columns
+from .columns import ParsedTable
 from .dialect import encoding_of
 from .layout import find_layout
 from .parser import Parser
@@ -80,11 +80,11 @@ class TextTable(Container):
         return records_of(self._source.lines())
 
     @cached_property
-    def _columns(self) -> Columns | None:
+    def _columns(self) -> ParsedTable | None:
         form = find_layout(self._source, self.files, self.plain)
         if form is None:
             return None
-        columns = Columns(Parser(self._source, self.files, form), form)
+        columns = ParsedTable(Parser(self._source, self.files, form), form)
         if self.sites:
             columns.parser.keep_texts(columns.start + column for column in columns.named(self.sites))
         return columns

@@ -10,7 +10,7 @@ from ...engine.matrix import Array
 from ...errors import QdeimError
 from ..entry import Entry, held, whole
 from ..lookup import listing
-from .columns import Columns, texts_entry
+from .columns import ParsedTable, texts_entry
 from .dates import as_cf, calendar_seconds, is_clock, is_date, written_seconds
 from .headings import calendar_columns, coordinate_columns
 
@@ -20,7 +20,7 @@ _DIMENSIONS = ("time", "station")
 class Timeline:
     """The columns that tell each line's time: dates, the parts of dates, or one of numbers."""
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: ParsedTable) -> None:
         self._columns = columns
         headings, start = columns.headings, columns.start
         named = [at for at, heading in enumerate(headings) if heading.role in ("time", "year")]
@@ -88,7 +88,7 @@ def _is_moment(field: str) -> bool:
     return is_date(field) or is_clock(field)
 
 
-def station_table(columns: Columns, timeline: Timeline) -> Entry:
+def station_table(columns: ParsedTable, timeline: Timeline) -> Entry:
     """Times x stations."""
     times, attributes = timeline.times
     if (distinct := len(np.unique(times))) < len(times):
@@ -116,7 +116,7 @@ def station_table(columns: Columns, timeline: Timeline) -> Entry:
     )
 
 
-def long_table(columns: Columns, timeline: Timeline, sites: str, name: str, picked: list[int]) -> Entry:
+def long_table(columns: ParsedTable, timeline: Timeline, sites: str, name: str, picked: list[int]) -> Entry:
     """Times x sites, from a line for each pair."""
     path, parser = columns.path, columns.parser
     named = columns.named(sites)
@@ -166,7 +166,7 @@ def long_table(columns: Columns, timeline: Timeline, sites: str, name: str, pick
     )
 
 
-def _number_sites(columns: Columns, column: int) -> tuple[list[str], Array]:
+def _number_sites(columns: ParsedTable, column: int) -> tuple[list[str], Array]:
     """Return the sites' labels in the order of their first lines, and the number of each line's site."""
     numbers: dict[str, int] = {}
     parts = []
@@ -186,7 +186,7 @@ def _first_repeat(values: Array) -> int | None:
     return int(is_first.argmin())
 
 
-def _of_each_site(columns: Columns, column: int, site: Array, count: int) -> Entry:
+def _of_each_site(columns: ParsedTable, column: int, site: Array, count: int) -> Entry:
     """A coordinate's first value at each site."""
     entry = columns.coordinate(column, "station")
     values, first = whole(entry), np.full(count, np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import QdeimError
 from ..entry import Entry, held
 from ..lookup import listing
-from .columns import Columns, texts_entry
+from .columns import ParsedTable, texts_entry
 from .headings import coordinate_columns
 from .notes import heads_remarks
 from .series import Timeline
@@ -24,7 +24,7 @@ def _are_distinct(labels: list[str]) -> bool:
 
 
 class Sites:
-    def __init__(self, columns: Columns, timeline: Timeline) -> None:
+    def __init__(self, columns: ParsedTable, timeline: Timeline) -> None:
         self._columns, self._timeline = columns, timeline
         not_values = timeline.described | columns.words
         values = [column for column in columns.numeric if column not in not_values]
