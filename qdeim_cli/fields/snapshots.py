@@ -81,7 +81,7 @@ def read_matrix(files: Files, source: Source, role: str) -> Matrix:
     return field_of(open_sources(files, source, role, plain=True), Reading()).matrix
 
 
-def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, doubt_axis: bool = False) -> Field:
+def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, warn_of_axis: bool = False) -> Field:
     files, plain, given = inputs[0].container.files, inputs[0].container.plain, parse_axes(how.snapshot_axis)
     names = how.names
     if like and sorted(names) == sorted(expected := [variable.source for variable in like.variables]):
@@ -124,7 +124,7 @@ def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, dou
     matrix = joined(list(map(stacked, arrays)), COLUMNS)
     matrix.precision = max(precision_of(entry.dtype) for file in arrays for steps in file for _, entry in steps)
     name, first = arrays[0][0][0]
-    if doubt_axis and given is None and (doubt := _doubt(first, matrix.shape, len(inputs), len(arrays[0][0]))):
+    if warn_of_axis and given is None and (doubt := _doubt(first, matrix.shape, len(inputs), len(arrays[0][0]))):
         files.warn(f"{name}: {doubt}")
     steps = [(named[1], axes_of(named, 0)) for file in arrays for named in file[0]]
     layout = Layout(model.variables if model else _distinct(own), *joined_series(steps))

@@ -121,7 +121,7 @@ def variable_sizes(engine: Engine, matrix: Matrix, layout: Layout, weights: Matr
     return np.sqrt(engine.sweep("Sizes", [matrix, weights] if weights else [matrix], visit) / matrix.shape[1])
 
 
-def doubt_about_sizes(layout: Layout, sizes: Array) -> str | None:
+def warning_about_sizes(layout: Layout, sizes: Array) -> str | None:
     small, large = (layout.variables[place].name for place in (np.where(sizes, sizes, np.inf).argmin(), sizes.argmax()))
     if (ratio := sizes.max() / sizes[sizes > 0].min(initial=np.inf)) < _UNLIKE:
         return None

@@ -135,7 +135,7 @@ def compare(
     constraints, noise = limits.read(run, model, one_based), read_noise(run.files, sensing.noise, model.layout)
     network = sensing.read(run, model) if any(weighing) else None
     geometry = measure(run.engine, weighted(modes, model.weights))
-    run.warn(modes.name, geometry.doubt(weighted=model.weights is not None))
+    run.warn(modes.name, geometry.warning(weighted=model.weights is not None))
     judge = None if data is None else _Judge(run, model, geometry, data, noise)
 
     results = []

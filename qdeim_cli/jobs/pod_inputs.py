@@ -13,7 +13,7 @@ from ..fields.columns import read_column
 from ..fields.inputs import Opened, Source, open_sources
 from ..fields.nonzeros import nonzeros_field
 from ..fields.snapshots import Field, Reading, field_of
-from ..fields.weights import doubt_about_sizes, read_weights, standardized, variable_sizes
+from ..fields.weights import warning_about_sizes, read_weights, standardized, variable_sizes
 from ..model.merging import Snapshots, merged
 from ..model.model import Model, is_model, stored_model
 from .options import Sources
@@ -68,7 +68,7 @@ def _new_snapshots(
     if nonzeros or (like and "matrix_shape" in like.attributes):
         field, shape = nonzeros_field(inputs, reading, like)
         return field, {"matrix_shape": np.array(shape, np.int32)}
-    return field_of(inputs, reading, like.layout if like else None, doubt_axis=not like), {}
+    return field_of(inputs, reading, like.layout if like else None, warn_of_axis=not like), {}
 
 
 def _grown(run: Session, models: list[Model], new: Field | None, terms: Terms) -> Snapshots:
@@ -98,5 +98,5 @@ def _fresh(run: Session, field: Field, terms: Terms) -> Snapshots:
     elif standardize:
         metric = standardized(run.engine, matrix, layout, metric, center, standardize)
     elif len(layout.variables) > 1:
-        run.warn(matrix.name, doubt_about_sizes(layout, variable_sizes(run.engine, matrix, layout, metric, center)))
+        run.warn(matrix.name, warning_about_sizes(layout, variable_sizes(run.engine, matrix, layout, metric, center)))
     return Snapshots(matrix, layout, matrix.shape[1], center, offset, metric)

@@ -9,7 +9,7 @@ from ..engine.matrix import Array, Matrix
 from ..errors import QdeimError
 from ..model.model import Model
 from ..reduction.galerkin import Places, project_columns, project_nonzeros, project_operator
-from ..reduction.sparsity import nonzeros_triangle_doubt, stencil_of, triangle_doubt
+from ..reduction.sparsity import nonzeros_triangle_warning, stencil_of, triangle_warning
 from .sampled import values_at
 from .session import Session
 
@@ -43,7 +43,7 @@ class Projection:
     test: Matrix
 
     def operator(self, name: str, matrix: Matrix) -> Arrays:
-        self.run.warn(matrix.name, triangle_doubt(matrix))
+        self.run.warn(matrix.name, triangle_warning(matrix))
         arrays = {name: project_operator(self.run.engine, self.test, matrix, self.state.basis)}
         if self.state.mean:
             arrays[f"{name}_offset"] = project_operator(self.run.engine, self.test, matrix, self.state.mean)[:, 0]
@@ -58,7 +58,7 @@ class Projection:
         return arrays | self._state_at("sampled", ids)
 
     def stencil(self, pattern: Matrix, ids: Array, one_based: bool) -> Arrays:
-        self.run.warn(pattern.name, triangle_doubt(pattern))
+        self.run.warn(pattern.name, triangle_warning(pattern))
         rows = stencil_of(self.run.engine, pattern, ids)
         if not len(rows):
             raise QdeimError(f"{pattern.name}: has no entries in the selected rows; give the pattern of f's Jacobian")
@@ -66,7 +66,7 @@ class Projection:
 
     def parametric(self, term: Model, interpolant: Interpolant, one_based: bool) -> Arrays:
         run, ids, places = self.run, interpolant.indices, _places(term)
-        run.warn(term.basis.name, nonzeros_triangle_doubt(run.engine, term.basis, places))
+        run.warn(term.basis.name, nonzeros_triangle_warning(run.engine, term.basis, places))
         if term.mean:
             run.warn(term.basis.name, "is centred, so add the array terms_constant to the sum of the terms")
         arrays = {"entries": np.column_stack(places(ids)) + one_based}

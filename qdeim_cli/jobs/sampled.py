@@ -66,7 +66,7 @@ def sample_basis(
         raise QdeimError(f"{name}: has {len(ids)} indices, too few for the {modes} modes of {basis.name}; {remedy}")
     view = weighted(basis, model.weights)
     geometry = measure(run.engine, view, watch)
-    run.warn(basis.name, geometry.doubt(weighted=model.weights is not None))
+    run.warn(basis.name, geometry.warning(weighted=model.weights is not None))
     interpolant = interpolant_at(run.engine, Rows(ids, run.engine.gather(view, ids)[0]), geometry, model.weights)
     if not may_estimate:
         interpolant.require_regular(f"{basis.name} at {name}")

@@ -134,7 +134,7 @@ def select(
 
     outcome = choose(run.engine, matrix, method, constraints, settings)
     interpolant = outcome.interpolant
-    run.warn(matrix.name, interpolant.geometry.doubt(weighted=model.weights is not None), outcome.doubt)
+    run.warn(matrix.name, interpolant.geometry.warning(weighted=model.weights is not None), outcome.warning)
     limit = outcome.threshold or settings.max_constant
     met = interpolant.within(limit)
     indices = interpolant.indices + one_based

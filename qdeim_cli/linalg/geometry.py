@@ -51,7 +51,7 @@ class Geometry:
         """The smallest singular value, to five digits."""
         return 1.0 if self.orthonormal else self.singular_range[0]
 
-    def doubt(self, weighted: bool) -> str | None:
+    def warning(self, weighted: bool) -> str | None:
         """What to tell the user of a basis that is not orthonormal."""
         if self.orthonormal:
             return None

@@ -16,12 +16,12 @@ def stencil_of(engine: Engine, pattern: Matrix, rows: Array) -> Array:
     return np.flatnonzero(engine.gather(pattern, rows)[0].any(axis=0))
 
 
-def triangle_doubt(operator: Matrix) -> str | None:
+def triangle_warning(operator: Matrix) -> str | None:
     """What to tell the user of a sparse operator with entries on one side of its diagonal only."""
     return _doubt(_sides(*operator.values.nonzero())) if isinstance(operator, Sparse) else None
 
 
-def nonzeros_triangle_doubt(engine: Engine, nonzeros: Matrix, places: Places) -> str | None:
+def nonzeros_triangle_warning(engine: Engine, nonzeros: Matrix, places: Places) -> str | None:
     def visit(block: Block) -> Array:
         return _sides(*places(block.ids))
 

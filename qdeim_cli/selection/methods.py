@@ -46,4 +46,4 @@ def choose(engine: Engine, basis: Matrix, method: str, constraints: Constraints,
             f"{basis.name}: the basis is rank-deficient"
             + (limited if constraints.excluded or len(constraints.keep) else " to rounding; lower --rank")
         )
-    return replace(outcome, doubt=doubt_about(problem, method, outcome.interpolant))
+    return replace(outcome, warning=doubt_about(problem, method, outcome.interpolant))

@@ -68,7 +68,7 @@ class Outcome:
     rows_visited: int | None = None
     full_search: bool = False  # sampling gave up, and Q-DEIM ran on all rows
     certified_bound: float | None = None
-    doubt: str | None = None
+    warning: str | None = None
     expected_error: float | None = None
     cost: float | None = None
 
