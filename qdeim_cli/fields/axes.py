@@ -14,7 +14,7 @@ from ..errors import QdeimError, UsageError
 from ..formats.cf import TIME, kind_of
 from ..formats.entry import Entry, reading
 from .decoding import Decoder
-from .screening import Screen
+from .screening import SuspectJudge
 
 Axes = tuple[int, ...]
 AxisChoice = str | int | Sequence[int | str] | None
@@ -84,7 +84,7 @@ def require_within_limits(name: str, shape: tuple[int, int]) -> None:
         )
 
 
-def as_matrix(name: str, entry: Entry, given: Axes | None, screen: Screen | None = None) -> Matrix:
+def as_matrix(name: str, entry: Entry, given: Axes | None, screen: SuspectJudge | None = None) -> Matrix:
     """Matrices that will be joined as columns share a `screen`."""
     axes = snapshot_axes(name, entry, given)
     shape = matrix_shape(entry, axes)
@@ -93,7 +93,7 @@ def as_matrix(name: str, entry: Entry, given: Axes | None, screen: Screen | None
         if entry.sparse:
             values = entry.load()
             return Sparse((values.T if axes[:1] == (0,) else values).reshape(shape), name)
-        return Flattened(name, entry, axes, screen or Screen())
+        return Flattened(name, entry, axes, screen or SuspectJudge())
 
 
 def _boxes(shape: Sequence[int], start: int, stop: int) -> Iterator[Box]:
@@ -119,7 +119,7 @@ def _join(tiles: list[Array], axis: int) -> Array:
 
 
 class Flattened(Matrix):
-    def __init__(self, name: str, entry: Entry, axes: Axes, screen: Screen) -> None:
+    def __init__(self, name: str, entry: Entry, axes: Axes, screen: SuspectJudge) -> None:
         self._entry, self._screen = entry, screen
         step = -1 if entry.matlab else 1
         self._row_axes = [axis for axis in range(len(entry.shape)) if axis not in axes][::step]

@@ -26,7 +26,7 @@ class Stored(Protocol):
     def locate(self, row: int, column: int) -> str: ...
 
 
-class Screen:
+class SuspectJudge:
     """Judges the rows that `parts` share. That takes a pass of its own, made only if a suspect value turns up."""
 
     def __init__(self, warn: Callable[[str], None] = lambda message: None) -> None:

@@ -1,8 +1,12 @@
-"""The snapshots' own axis: their times, and a choice among them."""
+"""The snapshots' own axis: their times, and a choice among them.
 
+A *series* is the vector of the snapshots' times or labels. Few runs need it, so it is passed as a function.
+"""
+
+import operator
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,104 +16,85 @@ from ..engine.staging import stage
 from ..engine.sweep import Engine
 from ..engine.views import Rearranged, View
 from ..errors import QdeimError, UsageError
-from ..formats.cf import attribute, kind_of
+from ..formats.cf import kind_of
 from ..formats.entry import Entry, held, whole
 from .axes import Axes
+from .dates import convert_times
 from .decoding import descriptive
-from .layout import Coordinate
 
 Series = Callable[[], Entry | None]
 
-_SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9}
-_SINCE = re.compile(r"(d|h|min|s|ms|milli|micro|nano)\w* since (\d+)-(\d+)-(\d+)(?:[ T](\d+):(\d+)(?::([\d.]+))?)?.*")
-_COMMON_YEAR = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
-_LEAP_YEAR = (31, 29, *_COMMON_YEAR[2:])
-_MONTHS = {
-    "360_day": (30,) * 12,
-    "noleap": _COMMON_YEAR,
-    "365_day": _COMMON_YEAR,
-    "all_leap": _LEAP_YEAR,
-    "366_day": _LEAP_YEAR,
-}
+_SLICE = re.compile(r"(-?\d+)?:(-?\d+)?(:(-?0*[1-9]\d*)?)?")  # the step is not 0
+_MIN_ROWS_TO_SKIP = 512  # shorter columns cost less to read than to skip
 
 
 def parse_slice(text: str | slice | None) -> slice | None:
+    """Parse the A:B or A:B:STEP of --slice."""
     if text is None or isinstance(text, slice):
         return text
-    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:(-?0*[1-9]\d*)?)?", str(text)):
+    if not _SLICE.fullmatch(str(text)):
         raise UsageError(f"--slice cannot be '{text}'; write A:B or A:B:STEP, such as :85, 85: or ::2")
-    return slice(*(int(part) if part else None for part in text.split(":")))
+    bounds = [int(part) if part else None for part in text.split(":")]
+    return slice(*bounds)
 
 
-def joined_series(steps: list[tuple[Entry, Axes]]) -> tuple[str, Series]:
-    """The name of the snapshots' dimension, and their times or labels, from arrays that are joined as columns."""
-    first, axes = steps[0]
-    name = first.dimensions[axes[0]] if len(axes) == 1 and len(first.dimensions) == len(first.shape) else ""
-    name = name or ("time" if not axes and _own_series(first, axes) else "snapshot")
+def name_snapshot_dimension(entry: Entry, axes: Axes) -> str:
+    """Name the dimension that counts snapshots, after the first array and its snapshot axes."""
+    if len(axes) == 1 and len(entry.dimensions) == len(entry.shape):
+        return entry.dimensions[axes[0]] or "snapshot"
+    if not axes and _find_series(entry, axes):
+        return "time"
+    return "snapshot"
 
-    @cache
-    def series() -> Entry | None:
-        parts = [part for step in steps if (part := _own_series(*step))]
-        if len(parts) < len(steps) or len({part.dtype.hasobject for part in parts}) > 1:
+
+def join_series(dimension: str, steps: list[tuple[Entry, Axes]]) -> Series:
+    """Join the series of arrays that stand side by side, each given with its snapshot axes. Read them on first use."""
+    return cache(partial(_read_joined_series, dimension, steps))
+
+
+def _read_joined_series(dimension: str, steps: list[tuple[Entry, Axes]]) -> Entry | None:
+    parts = []
+    for entry, axes in steps:
+        part = _find_series(entry, axes)
+        if part is None:
             return None
-        values = [_in_units_of(part, parts[0]) for part in parts]
-        if any(part is None for part in values):
+        parts.append(part)
+    mixes_labels_and_numbers = len({part.dtype.hasobject for part in parts}) > 1
+    if mixes_labels_and_numbers:
+        return None
+
+    values = []
+    for part in parts:
+        converted = convert_times(part, like=parts[0])  # each file of a run may count from its own start
+        if converted is None:
             return None
-        attributes = {
-            key: value for key, value in descriptive(parts[0]).items() if key not in ("bounds", "climatology")
-        }
-        return held(name, np.concatenate(values), (name,), attributes)  # type: ignore[arg-type]
-
-    return name, series
+        values.append(converted)
+    attributes = {key: value for key, value in descriptive(parts[0]).items() if key not in ("bounds", "climatology")}
+    return held(dimension, np.concatenate(values), (dimension,), attributes)
 
 
-def _own_series(entry: Entry, axes: Axes) -> Entry | None:
+def _find_series(entry: Entry, axes: Axes) -> Entry | None:
+    """Find the coordinate along the snapshot axis. Prefer one of times, and then one named as the dimension."""
     dimensions = tuple(entry.dimensions[axis] for axis in axes if axis < len(entry.dimensions))
     if len(axes) > 1 or len(dimensions) < len(axes) or not entry.companions:
         return None
     along = [other for other in entry.companions() if other.dimensions == dimensions and len(other.shape) == len(axes)]
-    timed = [other for other in along if kind_of(other) == "time"]
-    own = [other for other in along if (other.name,) == dimensions]
-    return next(iter([other for other in timed if other in own] or timed or own), None)
-
-
-def _in_units_of(part: Entry, first: Entry) -> Array | None:
-    """Each file of a run may count from its own start."""
-    values = Coordinate(part).all()
-    if attribute(part, "units") == attribute(first, "units"):
-        return values
-    (mine, theirs), calendars = (
-        (_epoch(part), _epoch(first)),
-        {attribute(item, "calendar") in _MONTHS and attribute(item, "calendar") for item in (part, first)},
-    )
-    return (values * mine[0] + (mine[1] - theirs[1])) / theirs[0] if mine and theirs and len(calendars) == 1 else None
-
-
-def _epoch(entry: Entry) -> tuple[float, float] | None:
-    """The seconds in its unit, and from some fixed day to its start."""
-    if not (match := _SINCE.fullmatch(attribute(entry, "units"))):
-        return None
-    year, month, day, hour, minute, second = (float(part or 0) for part in match.groups()[1:])
-    if months := _MONTHS.get(attribute(entry, "calendar")):
-        days = year * sum(months) + sum(months[: int(month) - 1])
-    else:
-        days = np.datetime64(int(12 * (year - 1970) + month - 1), "M").astype("M8[D]").astype(float)
-    return _SECONDS[match[1]], (days + day) * 86400 + hour * 3600 + minute * 60 + second
-
-
-def dates_of(entry: Entry) -> Array | None:
-    """Times as NumPy's dates, if they are on the ordinary calendar."""
-    if (epoch := _epoch(entry)) is None or attribute(entry, "calendar") in _MONTHS:
-        return None
-    return np.asarray(np.round(whole(entry) * epoch[0] + epoch[1] - 86400).astype("M8[s]"))
+    times = [other for other in along if kind_of(other) == "time"]
+    for candidate in times or along:
+        if (candidate.name,) == dimensions:
+            return candidate
+    return times[0] if times else None
 
 
 def picked_series(series: Series, columns: Array) -> Entry | None:
+    """Return the times or labels of these snapshots alone."""
     entry = series()
-    return entry and held(entry.name, whole(entry)[columns], entry.dimensions, entry.attributes)
+    if entry is None:
+        return None
+    return held(entry.name, whole(entry)[columns], entry.dimensions, entry.attributes)
 
 
-class Columns(Rearranged):
+class PickedSnapshots(Rearranged):
     """Some columns of the source, in any order."""
 
     def __init__(self, source: Matrix, columns: Array) -> None:
@@ -117,17 +102,22 @@ class Columns(Rearranged):
         self._columns = columns
 
     def read_stored(self, rows: slice, columns: slice) -> Array:
-        wanted, storage = self._columns[columns], self.storage
+        wanted = self._columns[columns]
+        storage = self.storage
+        runs = [wanted]
         # Where each column is a read of its own, those between are skipped, unless they are too short to matter.
-        skips = (storage.by_column or storage.costly) and length(rows) >= 512
-        runs = (
-            np.split(wanted, np.flatnonzero(np.abs(np.diff(wanted)) > storage.chunk_columns) + 1) if skips else [wanted]
-        )
-        tiles = []
-        for run in runs:
-            tile = self.source.read_stored(rows, slice(int(run.min()), int(run.max()) + 1))
-            tiles.append(tile if (np.diff(run) == 1).all() else tile[:, run - run.min()])
+        if (storage.by_column or storage.costly) and length(rows) >= _MIN_ROWS_TO_SKIP:
+            jumps = np.flatnonzero(np.abs(np.diff(wanted)) > storage.chunk_columns)
+            runs = np.split(wanted, jumps + 1)
+        tiles = [self._read_run(rows, run) for run in runs]
         return tiles[0] if len(tiles) == 1 else np.hstack(tiles)
+
+    def _read_run(self, rows: slice, run: Array) -> Array:
+        """Read columns that lie close together, in one piece."""
+        first = int(run.min())
+        tile = self.source.read_stored(rows, slice(first, int(run.max()) + 1))
+        is_consecutive = (np.diff(run) == 1).all()
+        return tile if is_consecutive else tile[:, run - first]
 
     def locate(self, row: int, column: int) -> str:
         return self.source.locate(row, int(self._columns[column]))
@@ -140,14 +130,16 @@ class _Absent(View):
         return np.isnan(self.source.read(rows, columns)).astype(float)
 
 
-def complete_columns(engine: Engine, matrix: Matrix) -> tuple[Matrix, Array]:
-    """The columns that have a value in every row but the masked ones, and their numbers."""
-
-    def visit(block: Block) -> Array:
-        return np.asarray(block.values[~block.values.all(axis=1)].any(axis=0))
-
+def drop_gaps(engine: Engine, matrix: Matrix) -> tuple[Matrix, Array]:
+    """Keep the columns that have a value in every row but the masked ones. Return them and their numbers."""
     matrix = stage(engine, matrix)
-    complete = np.flatnonzero(~engine.sweep("Finding gaps", [_Absent(matrix)], visit, lambda a, b: a | b))
+    has_gap = engine.sweep("Finding gaps", [_Absent(matrix)], _columns_with_gaps, operator.or_)
+    complete = np.flatnonzero(~has_gap)
     if not len(complete):
         raise QdeimError(f"{matrix.name}: every snapshot has a gap, so --gaps drop leaves none; remove the worst rows")
-    return Columns(matrix, complete), complete
+    return PickedSnapshots(matrix, complete), complete
+
+
+def _columns_with_gaps(absent: Block) -> Array:
+    is_masked = absent.values.all(axis=1)
+    return np.asarray(absent.values[~is_masked].any(axis=0))

@@ -19,8 +19,8 @@ from .decoding import with_missing
 from .inputs import Named, Opened, Source, open_sources
 from .joining import COLUMNS, ROWS, joined
 from .layout import Layout, Variable, variable_of
-from .screening import Screen
-from .series import Columns, complete_columns, joined_series, parse_slice, picked_series
+from .screening import SuspectJudge
+from .series import PickedSnapshots, drop_gaps, join_series, name_snapshot_dimension, parse_slice, picked_series
 
 _SPACE = re.compile(r"n?_?([xyz]|lon\w*|lat\w*|lev\w*|depth|cells?|nodes?|points?|dofs?)", re.IGNORECASE)
 
@@ -101,7 +101,7 @@ def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, war
         _variable(steps, axes_of(steps[0], place), names[place] if names else "", inputs[0].address.name)
         for place, steps in enumerate(arrays[0])
     ]
-    screens = [Screen(files.warn) for _ in own]
+    screens = [SuspectJudge(files.warn) for _ in own]
 
     def matrix_of(named: Named, place: int) -> Matrix:
         (name, entry), axes, first = named, axes_of(named, place), arrays[0][place][0]
@@ -127,7 +127,8 @@ def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, war
     if warn_of_axis and given is None and (doubt := _doubt(first, matrix.shape, len(inputs), len(arrays[0][0]))):
         files.warn(f"{name}: {doubt}")
     steps = [(named[1], axes_of(named, 0)) for file in arrays for named in file[0]]
-    layout = Layout(model.variables if model else _distinct(own), *joined_series(steps))
+    dimension = name_snapshot_dimension(*steps[0])
+    layout = Layout(model.variables if model else _distinct(own), dimension, join_series(dimension, steps))
     return _picked(files, Field(matrix, layout), how)
 
 
@@ -189,9 +190,9 @@ def _picked(files: Files, field: Field, how: Reading) -> Field:
     columns = np.arange(matrix.shape[1])[span or slice(None)]
     if not len(columns):
         raise QdeimError(f"{matrix.name}: --slice {how.slice} leaves none of its {matrix.shape[1]} snapshots")
-    matrix = Columns(matrix, columns)
+    matrix = PickedSnapshots(matrix, columns)
     if how.gaps:
-        matrix, complete = complete_columns(files.engine, matrix)
+        matrix, complete = drop_gaps(files.engine, matrix)
         if dropped := len(columns) - len(complete):
             files.warn(f"{matrix.name}: left out {dropped:,} of {len(columns):,} snapshots, which have gaps")
         columns = columns[complete]

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..engine.matrix import Array
 from ..errors import QdeimError, UsageError
-from ..fields.axes import as_matrix
 from ..fields.columns import read_column
-from ..fields.inputs import Source, single
+from ..fields.inputs import Source
 from ..fields.layout import EARTH_RADIUS, Layout
+from ..fields.nodes import read_nodes
 from ..fields.noise import NotNegative, read_noise
 from ..fields.sites import positions
 from ..model.model import Model
@@ -67,10 +67,7 @@ def _places(
 ) -> tuple[Callable[[Array], Array], float]:
     """The positions of rows, and the distance as a straight line between those."""
     if coordinates is not None:
-        name, entry = single(run.files, coordinates, "coordinates")
-        nodes = as_matrix(name, entry, (0,) if len(entry.shape) == 2 and entry.shape[0] <= 3 < entry.shape[1] else None)
-        if layout.rows % nodes.shape[0]:
-            raise QdeimError(f"{name}: has shape {entry.shape}, but coordinates must be {layout.rows} x 1, 2 or 3")
+        nodes = read_nodes(run.files, coordinates, layout.rows)
         return (lambda rows: nodes.take(rows % nodes.shape[0]).real), distance
     kinds = {tuple(coordinate.kind for coordinate in variable.spatial) for variable in layout.variables}
     if len(kinds) > 1 or not (kind := kinds.pop()):

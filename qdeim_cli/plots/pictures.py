@@ -11,10 +11,10 @@ from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix
 from ..engine.staging import stage
 from ..errors import QdeimError, UsageError
-from ..fields.axes import as_matrix
-from ..fields.inputs import Source, single
+from ..fields.dates import numpy_dates
+from ..fields.inputs import Source
 from ..fields.layout import Layout, Variable
-from ..fields.series import dates_of
+from ..fields.nodes import read_nodes
 from ..formats.cf import attribute
 from ..formats.entry import whole
 from ..formats.files import Files
@@ -61,12 +61,8 @@ def _on_grid(basis: Matrix, grid: str) -> Canvas:
 
 
 def _on_mesh(files: Files, basis: Matrix, source: Source) -> Canvas:
-    name, entry = single(files, source, "coordinates")
-    by_rows = len(entry.shape) == 2 and entry.shape[0] <= 3 < entry.shape[1]
-    nodes = stage(files.engine, as_matrix(name, entry, (0,) if by_rows else None))
+    nodes = stage(files.engine, read_nodes(files, source, basis.shape[0], for_plot=True))
     count = nodes.shape[0]
-    if basis.shape[0] % count or nodes.shape[1] > 3:
-        raise QdeimError(f"{name}: has shape {entry.shape}, but coordinates must be {basis.shape[0]} x 1, 2 or 3")
 
     def locate(rows: Array) -> Array:
         wanted, places = np.unique(rows % count, return_inverse=True)
@@ -92,7 +88,7 @@ def pod_figure(files: Files, name: str, sigma: Array, rank: int, energy: float, 
 def error_figure(files: Files, name: str, layout: Layout, canvas: Canvas, histories: Array, indices: Array) -> Any:
     times, label, series = np.arange(histories.shape[1]), "snapshot", layout.series()
     if series and series.shape == times.shape:
-        if (dates := dates_of(series)) is not None and _are_drawable(dates):
+        if (dates := numpy_dates(series)) is not None and _are_drawable(dates):
             times, label = dates, "date"
         elif (values := whole(series)).dtype.kind in "iuf":
             units = attribute(series, "units")
