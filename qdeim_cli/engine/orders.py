@@ -1,6 +1,7 @@
 """The two orders in which to sweep n x N snapshots, or fields like them, beside narrow matrices of n rows.
 
-One visit serves both. It is given some rows of all snapshots, or all rows of some snapshots.
+One visit serves both. It is given a *patch*: some rows of all snapshots, or all rows of some snapshots.
+The second kind is a *panel*.
 """
 
 from abc import ABC, abstractmethod
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .blocks import Block, checked, not_a_number
-from .matrix import Array, Matrix, double, length, shifted, split
+from .matrix import Array, Matrix, double, length, shifted, split, whole_units
 from .resources import MIB
 from .staging import Sink, stage
 from .sweep import Engine
@@ -76,17 +77,17 @@ class ByRows(Order):
         return stage(self.engine, snapshots)
 
     def sweep(self, label: str, narrow: Sequence[Matrix | None], snapshots: Matrix | None, visit: Visit) -> Sums:
-        wanted = [*narrow, snapshots]
-        matrices = [matrix for matrix in wanted if matrix is not None]
+        matrices = _present(*narrow, snapshots)
+        basis = matrices[0]
 
         def visit_rows(*blocks: Block) -> tuple[Any, ...]:
             given = iter(blocks)
-            *narrow_blocks, data = (None if matrix is None else next(given) for matrix in wanted)
-            in_double = [block and _in_double(block) for block in narrow_blocks]
-            return tuple(visit(Patch(slice(0, self.count), in_double, data)))
+            narrow_blocks = [None if matrix is None else _in_double(next(given)) for matrix in narrow]
+            snapshot_block = None if snapshots is None else next(given)
+            return visit(Patch(slice(0, self.count), narrow_blocks, snapshot_block))
 
-        row_bytes = self.count * matrices[0].dtype.itemsize
-        result_bytes = 0 if snapshots is None else matrices[0].shape[1] * row_bytes
+        row_bytes = self.count * basis.dtype.itemsize
+        result_bytes = 0 if snapshots is None else basis.shape[1] * row_bytes
         sums = self.engine.sweep(
             label, matrices, visit_rows, extra_row_bytes=row_bytes, result_bytes=result_bytes, stored=True
         )
@@ -114,20 +115,15 @@ class BySnapshots(Order):
     def sweep(self, label: str, narrow: Sequence[Matrix | None], snapshots: Matrix | None, visit: Visit) -> Sums:
         engine = self.engine
         held = [None if matrix is None else _whole_block(matrix) for matrix in narrow]
-        panels = None if snapshots is None else _Panels.of(snapshots)
+        panels = None if snapshots is None else _PanelReader(snapshots)
 
         def visit_panel(columns: slice) -> list[Sums]:
-            return [visit(Patch(columns, held, panels.read(columns) if panels else None))]
+            block = panels.read(columns) if panels else None
+            return [visit(Patch(columns, held, block))]
 
-        def extend(done: list[Sums] | None, more: list[Sums] | None) -> list[Sums]:
-            done = done or []
-            done.extend(more or [])
-            return done
-
-        share = self._share()
-        column_bytes = _column_bytes([matrix for matrix in (*narrow, snapshots) if matrix is not None])
-        worker_bytes = _COPIES_PER_PANEL * self.width * column_bytes
-        found = engine.fold(label, split(share, self.width), length(share), visit_panel, extend, worker_bytes)
+        share = engine.team.share(self.count, unit=self.width)
+        worker_bytes = _COPIES_PER_PANEL * self.width * _column_bytes(_present(*narrow, snapshots))
+        found = engine.fold(label, split(share, self.width), length(share), visit_panel, _extend, worker_bytes)
         engine.passes += 1
         own = _side_by_side(*found) if found else None
         return Sums(*engine.team.combine(own, _side_by_side))
@@ -138,43 +134,60 @@ class BySnapshots(Order):
     def write(self, sink: Sink, start: int, columns: slice, values: Array) -> None:
         sink.write(columns.start, values.T)
 
-    def _share(self) -> slice:
-        """Return this rank's snapshots."""
-        team = self.engine.team
-        panels = -(-self.count // self.width)
-        start, stop = (self.width * (panels * rank // team.size) for rank in (team.rank, team.rank + 1))
-        return slice(start, min(stop, self.count))
-
 
 def cheapest_order(engine: Engine, basis: Matrix, snapshots: Matrix | None, count: int) -> Order:
     """Choose the order for work whose output, if it has one, is stored snapshot by snapshot."""
     by_rows = ByRows(engine, count)
-    storage = None if snapshots is None else snapshots.storage
-    is_costly = storage is not None and storage.costly
-    if not is_costly and (count <= _FEW_SNAPSHOTS or (storage is not None and not storage.by_column)):
+    if _is_cheap_by_rows(snapshots, count):
         return by_rows
     rows, modes = basis.shape
-    if modes > count or rows * basis.row_bytes > engine.memory // 6:
+    basis_fits = rows * basis.row_bytes <= engine.memory // 6
+    if modes > count or not basis_fits:
         return by_rows
 
-    column_bytes = _column_bytes([basis] if snapshots is None else [basis, snapshots])
+    column_bytes = _column_bytes(_present(basis, snapshots))
     affordable = engine.memory // (2 * _WORKERS_IN_BUDGET * _COPIES_PER_PANEL * column_bytes)
     widest = min(affordable, count // (_LEAST_PANELS * engine.team.size))
-    chunk = 1 if storage is None or not is_costly else storage.chunk_columns  # no chunk may be decoded twice
+    chunk = 1
+    if snapshots is not None and snapshots.storage.costly:
+        chunk = snapshots.storage.chunk_columns  # no chunk may be decoded twice
     if widest < max(_LEAST_WIDTH, chunk):
         return by_rows
     width = min(widest, max(_GOOD_WIDTH, _PANEL_BYTES // column_bytes))
-    return BySnapshots(engine, count, chunk * max(1, width // chunk))
+    return BySnapshots(engine, count, whole_units(width, chunk))
+
+
+def _is_cheap_by_rows(snapshots: Matrix | None, count: int) -> bool:
+    """Tell whether a sweep by rows reads the snapshots in long runs, or without them writes its output so."""
+    if snapshots is None:
+        return count <= _FEW_SNAPSHOTS
+    if snapshots.storage.costly:
+        return False
+    return count <= _FEW_SNAPSHOTS or not snapshots.storage.by_column
+
+
+def _present(*matrices: Matrix | None) -> list[Matrix]:
+    return [matrix for matrix in matrices if matrix is not None]
 
 
 def _column_bytes(matrices: Sequence[Matrix]) -> int:
+    """Count the bytes of one column in the widest of these matrices' types."""
     return matrices[0].shape[0] * max(matrix.dtype.itemsize for matrix in matrices)
 
 
-def _side_by_side(*parts: Any) -> tuple[Any, ...]:
-    """Join the `Sums` of consecutive snapshots."""
-    by_snapshot = zip(*(part[0] for part in parts), strict=True)
-    return tuple(np.concatenate(arrays, axis=-1) for arrays in by_snapshot), parts[0][1]
+def _extend(done: list[Sums] | None, more: list[Sums] | None) -> list[Sums]:
+    """Join lists in place, since copying would take time quadratic in the number of panels."""
+    done = done or []
+    done.extend(more or [])
+    return done
+
+
+def _side_by_side(*parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Join the `Sums` of consecutive snapshots. Those from other ranks arrive as plain tuples."""
+    sums = [Sums(*part) for part in parts]
+    alike = zip(*(part.by_snapshot for part in sums), strict=True)
+    by_snapshot = tuple(np.concatenate(arrays, axis=-1) for arrays in alike)
+    return Sums(by_snapshot, sums[0].common)
 
 
 def _in_double(block: Block) -> Block:
@@ -182,21 +195,19 @@ def _in_double(block: Block) -> Block:
 
 
 def _whole_block(matrix: Matrix) -> Block:
+    """Read and check all rows of a narrow matrix."""
     rows = matrix.shape[0]
-    return Block(0, *checked(matrix, range(rows), matrix.read_rows(slice(0, rows))))
+    values, masked = checked(matrix, range(rows), matrix.read_rows(slice(0, rows)))
+    return Block(0, values, masked)
 
 
-@dataclass(frozen=True)
-class _Panels:
+class _PanelReader:
     """Reads whole snapshots. A row is masked only if all of them miss it, so each must miss what the first does."""
 
-    matrix: Matrix
-    masked: Array
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "_Panels":
-        first = matrix.read(slice(0, matrix.shape[0]), slice(0, 1))
-        return cls(matrix, np.isnan(first[:, 0]))
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        first_snapshot = matrix.read(slice(0, matrix.shape[0]), slice(0, 1))
+        self.masked = np.isnan(first_snapshot[:, 0])
 
     def read(self, columns: slice) -> Block:
         rows = self.matrix.shape[0]
@@ -205,7 +216,8 @@ class _Panels:
         differing = self.masked if masked is None else self.masked != masked
         if differing.any():
             row = int(differing.argmax())
-            raise not_a_number(self.matrix, row, 0 if self.masked[row] else columns.start, np.nan)
+            column_with_gap = 0 if self.masked[row] else columns.start
+            raise not_a_number(self.matrix, row, column_with_gap, np.nan)
         return Block(0, values, masked)
 
 

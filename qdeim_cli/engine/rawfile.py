@@ -14,8 +14,8 @@ from numpy.typing import DTypeLike
 from ..errors import QdeimError
 from .matrix import READ_THROUGH_BYTES, Array, length
 
-Box = tuple[slice, ...]
-Opener = Callable[[], AbstractContextManager[int]]
+Box = tuple[slice, ...]  # a span along each axis
+Opener = Callable[[], AbstractContextManager[int]]  # lends a file descriptor
 
 _PIECE_BYTES = 1 << 20
 
@@ -25,20 +25,27 @@ def _bytes_of(values: Array) -> memoryview:
 
 
 def write_at(descriptor: int, offset: int, values: Array) -> None:
+    """Write all the values, in C order, from this byte on."""
     data = _bytes_of(np.ascontiguousarray(values))
     while data:
         written = os.pwrite(descriptor, data, offset)
-        data, offset = data[written:], offset + written
+        data = data[written:]
+        offset += written
 
 
 def packed_strides(shape: Sequence[int], dtype: DTypeLike, fortran: bool = False) -> tuple[int, ...]:
-    size = np.dtype(dtype).itemsize
-    return tuple(size * math.prod(shape[:axis] if fortran else shape[axis + 1 :]) for axis in range(len(shape)))
+    """Compute the strides, in bytes, of an array without gaps in C or Fortran order."""
+    itemsize = np.dtype(dtype).itemsize
+    strides = []
+    for axis in range(len(shape)):
+        faster_axes = shape[:axis] if fortran else shape[axis + 1 :]
+        strides.append(itemsize * math.prod(faster_axes))
+    return tuple(strides)
 
 
 @dataclass(frozen=True)
 class RawArray:
-    """A strided array in a file."""
+    """A strided array in a file. `offset` and `strides` are in bytes."""
 
     name: str
     opener: Opener
@@ -48,7 +55,7 @@ class RawArray:
 
     def __call__(self, box: Box) -> Array:
         """Read a box; the result has the file's memory order."""
-        axes = sorted(range(len(box)), key=lambda axis: -self.strides[axis])
+        axes = sorted(range(len(box)), key=lambda axis: -self.strides[axis])  # the slowest first
         values = np.empty([length(box[axis]) for axis in axes], self.dtype)
         offset = self.offset + sum(span.start * stride for span, stride in zip(box, self.strides, strict=True))
         strides = [self.strides[axis] for axis in axes if length(box[axis]) != 1]
@@ -58,38 +65,56 @@ class RawArray:
         return values.transpose([axes.index(axis) for axis in range(len(box))])
 
     def take(self, rows: Array, width: int) -> Array:
-        """Rows of `width` values, for an array without gaps in C order. Each run of consecutive rows is one read."""
-        values, size = np.empty((len(rows), width), self.dtype), width * self.dtype.itemsize
-        starts = np.flatnonzero(np.diff(rows, prepend=-2) != 1) if len(rows) > 1 else np.arange(len(rows))
-        edges, data = [*(starts * size).tolist(), values.nbytes], _bytes_of(values)
+        """Read rows of `width` values from an array without gaps in C order. Consecutive rows share a read."""
+        values = np.empty((len(rows), width), self.dtype)
+        row_bytes = width * self.dtype.itemsize
+        starts = _run_starts(rows)
+        offsets = (self.offset + rows[starts] * row_bytes).tolist()
+        edges = [*(starts * row_bytes).tolist(), values.nbytes]
+        data = _bytes_of(values)
         with self.opener() as descriptor:
-            for offset, (begin, end) in zip((self.offset + rows[starts] * size).tolist(), pairwise(edges), strict=True):
+            for offset, (begin, end) in zip(offsets, pairwise(edges), strict=True):
                 self._read_into(descriptor, data[begin:end], offset)
         return values
 
     def _fill(self, descriptor: int, values: Array, offset: int, strides: list[int]) -> None:
+        """Fill an array in C order with few reads. In the file it starts at `offset`, and has these strides."""
         extents = [(count - 1) * stride for count, stride in zip(values.shape, strides, strict=True)]
-        extent = sum(extents) + values.itemsize
+        extent = sum(extents) + values.itemsize  # from its first byte in the file to its last
         if extent == values.nbytes:
             self._read_into(descriptor, _bytes_of(values), offset)
             return
-        inner, step = extent - extents[0], strides[0]
-        if step - inner <= READ_THROUGH_BYTES and step <= _PIECE_BYTES:
-            count = _PIECE_BYTES // step
-            for start in range(0, len(values), count):
-                part = values[start : start + count]
-                cover = np.empty((len(part) - 1) * step + inner, np.uint8)
-                self._read_into(descriptor, cover.data, offset + start * step)
-                part[...] = np.ndarray(part.shape, self.dtype, cover, strides=strides)
-        elif inner * len(values) == values.nbytes:
+
+        # A layer is one `values[index]`.
+        step = strides[0]
+        layer_extent = extent - extents[0]
+        gaps_are_small = step - layer_extent <= READ_THROUGH_BYTES
+        layers_are_whole = layer_extent * len(values) == values.nbytes
+        if gaps_are_small and step <= _PIECE_BYTES:
+            self._read_through_gaps(descriptor, values, offset, strides, layer_extent)
+        elif layers_are_whole:
             data = _bytes_of(values)
             for index in range(len(values)):
-                self._read_into(descriptor, data[index * inner : (index + 1) * inner], offset + index * step)
+                layer = data[index * layer_extent : (index + 1) * layer_extent]
+                self._read_into(descriptor, layer, offset + index * step)
         else:
             for index in range(len(values)):
                 self._fill(descriptor, values[index], offset + index * step, strides[1:])
 
+    def _read_through_gaps(
+        self, descriptor: int, values: Array, offset: int, strides: list[int], layer_extent: int
+    ) -> None:
+        """Read many layers at once, with all that lies between them, and pick the values out."""
+        step = strides[0]
+        layers_per_read = _PIECE_BYTES // step
+        for start in range(0, len(values), layers_per_read):
+            layers = values[start : start + layers_per_read]
+            cover = np.empty((len(layers) - 1) * step + layer_extent, np.uint8)
+            self._read_into(descriptor, cover.data, offset + start * step)
+            layers[...] = np.ndarray(layers.shape, self.dtype, cover, strides=strides)
+
     def _read_into(self, descriptor: int, data: memoryview, offset: int) -> None:
+        """Fill `data` with the file's bytes from `offset` on."""
         while data:
             try:
                 count = os.preadv(descriptor, [data], offset)
@@ -97,7 +122,15 @@ class RawArray:
                 raise QdeimError(f"{self.name}: cannot read: {error.strerror}") from error
             if not count:
                 raise QdeimError(f"{self.name}: the file ends before its data do; it was cut short or has changed")
-            data, offset = data[count:], offset + count
+            data = data[count:]
+            offset += count
+
+
+def _run_starts(rows: Array) -> Array:
+    """Find the places in a list of rows at which a run of consecutive rows starts."""
+    if len(rows) <= 1:
+        return np.arange(len(rows))
+    return np.flatnonzero(np.diff(rows, prepend=-2) != 1)  # no row follows on -2, so the first starts a run
 
 
 class Scratch:
@@ -111,8 +144,10 @@ class Scratch:
         self._file.close()
 
     def reserve(self, size: int) -> int:
+        """Set `size` bytes aside, and return their offset."""
+        offset = self.size
         self.size += size
-        return self.size - size
+        return offset
 
     def write(self, offset: int, values: Array) -> None:
         try:
@@ -123,10 +158,12 @@ class Scratch:
             ) from error
 
     def append(self, values: Array) -> int:
+        """Write the values at the end, and return their offset."""
         offset = self.reserve(values.nbytes)
         self.write(offset, values)
         return offset
 
     def array(self, offset: int, shape: Sequence[int], dtype: DTypeLike, fortran: bool = False) -> RawArray:
+        """Make a reader for the array that is written at this offset."""
         strides = packed_strides(shape, dtype, fortran)
         return RawArray("scratch file", lambda: nullcontext(self._file.fileno()), offset, np.dtype(dtype), strides)

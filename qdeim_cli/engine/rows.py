@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .matrix import Array
+from .matrix import Array, divide_up
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Row numbers and the values in those rows."""
+    """K row numbers, and the K x m values in those rows."""
 
     ids: Array
     values: Array
@@ -24,38 +24,45 @@ class Rows:
         return Rows(np.concatenate([self.ids, other.ids]), np.concatenate([self.values, other.values]))
 
     def distinct(self) -> "Rows":
-        """Each row once, in ascending order."""
-        return self[np.unique(self.ids, return_index=True)[1]]
+        """Keep each row once, in ascending order."""
+        _, first_places = np.unique(self.ids, return_index=True)
+        return self[first_places]
 
     def nonzero(self) -> "Rows":
+        """Drop the rows that are zero throughout."""
         filled = np.asarray(self.values.any(axis=1))
         return self if filled.all() else self[filled]
 
     def without(self, ids: Array) -> "Rows":
+        """Drop the rows with these numbers."""
         unwanted = among(self.ids, ids)
         return self[~unwanted] if unwanted.any() else self
 
 
 def among(ids: Array, others: Array) -> Array:
-    """`np.isin` for row numbers, without its slow first call."""
+    """Tell which of `ids` are in `others`, as `np.isin` does, but without its slow first call."""
     if not len(others):
         return np.zeros(len(ids), bool)
     others = np.sort(others)
-    return np.asarray(others[np.minimum(np.searchsorted(others, ids), len(others) - 1)] == ids)
+    places = np.minimum(np.searchsorted(others, ids), len(others) - 1)
+    return np.asarray(others[places] == ids)
 
 
 class RowMask:
-    """A set of row numbers, one bit each."""
+    """A set of row numbers. Row i is bit i % 8 of byte i // 8."""
 
     def __init__(self, rows: int) -> None:
-        self._bits = np.zeros((rows + 7) // 8, np.uint8)
-        self._rows = rows
+        self._bits = np.zeros(divide_up(rows, 8), np.uint8)
         self.count = 0
 
     def add(self, ids: Array) -> None:
-        ids = np.unique(ids[~self.contains(ids)])
-        np.bitwise_or.at(self._bits, ids >> 3, (1 << (ids & 7)).astype(np.uint8))
-        self.count += len(ids)
+        """Put these rows in the set. They may repeat, or be in it already."""
+        new = np.unique(ids[~self.contains(ids)])
+        bits = (1 << (new & 7)).astype(np.uint8)
+        np.bitwise_or.at(self._bits, new >> 3, bits)
+        self.count += len(new)
 
     def contains(self, ids: Array) -> Array:
-        return np.asarray((self._bits[ids >> 3] >> (ids & 7)) & 1, bool)
+        """Tell which of these rows are in the set."""
+        own_bytes = self._bits[ids >> 3]
+        return np.asarray((own_bytes >> (ids & 7)) & 1, bool)

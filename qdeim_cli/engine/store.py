@@ -6,6 +6,7 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,10 @@ def has_scratch_room(size: int) -> bool:
 
 
 class _Room:
-    """A two-dimensional array in C order, in memory if it fits and else in the scratch file."""
+    """A two-dimensional array in C order, in memory if it fits and else in the scratch file.
+
+    Its rows are called *lines*, since in a `PanelStore` they hold parts of columns.
+    """
 
     def __init__(self, engine: Engine, shape: tuple[int, int], dtype: np.dtype) -> None:
         self._width = shape[1]
@@ -109,6 +113,14 @@ class Store(Matrix):
         self._room.write(start - self.slab.start, first_column, values)
 
 
+class _PanelPart(NamedTuple):
+    """Some rows that lie in one panel."""
+
+    rows: slice
+    first_line: int  # the line of the room that holds the panel's first column
+    within: slice  # the rows' places in each of the panel's lines
+
+
 class PanelStore(Store):
     """A store cut into *panels* of `height` rows, each of which is held column by column.
 
@@ -124,15 +136,16 @@ class PanelStore(Store):
         panels = sum(1 for _ in split(self.slab, self._height))
         return panels * self.shape[1], self._height
 
-    def _parts(self, rows: slice) -> Iterator[tuple[slice, int, slice]]:
-        """Yield, for each panel that the rows touch: those rows, the panel's first line, and their places in it."""
+    def _parts(self, rows: slice) -> Iterator[_PanelPart]:
+        """Cut a span of rows at the edges of the panels."""
+        first_panel = self.slab.start // self._height
         for part in split(rows, self._height):
             panel = part.start // self._height
-            first_line = (panel - self.slab.start // self._height) * self.shape[1]
-            yield part, first_line, shifted(part, -panel * self._height)
+            first_line = (panel - first_panel) * self.shape[1]
+            yield _PanelPart(part, first_line, shifted(part, -panel * self._height))
 
     def read_stored(self, rows: slice, columns: slice) -> Array:
-        pieces = [self._room.read(shifted(columns, line), within) for _, line, within in self._parts(rows)]
+        pieces = [self._room.read(shifted(columns, part.first_line), part.within) for part in self._parts(rows)]
         if not pieces:
             return np.empty((0, length(columns)), self.stored_dtype)
         if len(pieces) == 1:
@@ -140,11 +153,12 @@ class PanelStore(Store):
         return np.concatenate(pieces, axis=1).T
 
     def take(self, rows: Array) -> Array:
-        return Matrix.take(self, rows)
+        return Matrix.take(self, rows)  # a row is not a line here, so the shortcut of `Store` does not apply
 
     def write(self, start: int, values: Array, first_column: int = 0) -> None:
-        for part, line, within in self._parts(slice(start, start + len(values))):
-            self._room.write(line + first_column, within.start, values[shifted(part, -start)].T)
+        for part in self._parts(slice(start, start + len(values))):
+            own = values[shifted(part.rows, -start)]
+            self._room.write(part.first_line + first_column, part.within.start, own.T)
 
 
 class Staged(Rearranged):
