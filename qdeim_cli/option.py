@@ -7,7 +7,11 @@ from typing import NamedTuple
 
 
 class Option(NamedTuple):
-    """`usage` reads as in a synopsis: `-r --rank M`, the switch `--center`, or the argument `BASIS`. `...` repeats."""
+    """How an option is written on the command line, and its help.
+
+    `usage` reads as in a synopsis: `-r --rank M`, the switch `--center`, or the argument `BASIS`. A final `...` lets
+    the option repeat.
+    """
 
     usage: str
     help: str
@@ -15,8 +19,10 @@ class Option(NamedTuple):
 
     @property
     def flags(self) -> list[str]:
+        """The spellings, such as `-r` and `--rank`. An argument has none."""
         return [word for word in self.usage.split() if word.startswith("-")]
 
     @property
     def metavar(self) -> str:
+        """What stands for the value in the help, such as `M`. A switch has nothing."""
         return " ".join(self.usage.split()[len(self.flags) :])

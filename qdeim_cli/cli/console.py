@@ -1,13 +1,13 @@
-"""Messages, tables and progress. Users' text is printed as it is, never as markup."""
+"""Messages and tables. Users' text is printed as it is, never as markup."""
 
 import io
 import os
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import NamedTuple
 
-_BAR_DELAY = 0.5
+# The variables in which each launcher gives a rank its number, and the number of ranks.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
@@ -15,30 +15,39 @@ _LAUNCHERS = (
 )
 
 
-def launched_as() -> tuple[int, int]:
-    """This process's rank and the number of ranks, by the launcher's word."""
-    for rank, size in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ.get(rank) or 0), int(os.environ[size])
-    return 0, 1
+class Launch(NamedTuple):
+    """This process's rank, and the number of ranks."""
+
+    rank: int
+    size: int
+
+
+def read_launch() -> Launch:
+    """Ask the launcher's environment, which answers even where MPI has not started."""
+    for rank_variable, size_variable in _LAUNCHERS:
+        size = os.environ.get(size_variable, "")
+        if size.isdigit():
+            return Launch(rank=int(os.environ.get(rank_variable) or 0), size=int(size))
+    return Launch(rank=0, size=1)
 
 
 @contextmanager
 def only_first_rank(mpi: bool) -> Iterator[None]:
     """Silence the other ranks even where MPI has not started: in usage errors, or without mpi4py."""
-    with ExitStack() as stack:
-        if mpi and launched_as()[0] and not os.environ.get("QDEIM_TRACEBACK"):
-            stack.enter_context(redirect_stdout(io.TextIOWrapper(io.BytesIO())))
-            stack.enter_context(redirect_stderr(io.StringIO()))
+    if not mpi or read_launch().rank == 0 or os.environ.get("QDEIM_TRACEBACK"):
+        yield
+        return
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO())), redirect_stderr(io.StringIO()):
         yield
 
 
 def printable(text: str) -> str:
-    """Control characters in a name must not reach the terminal."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+    """Escape control characters, which a name must not send to the terminal."""
+    return "".join(character if character.isprintable() else ascii(character).strip("'") for character in text)
 
 
 def note(text: str) -> None:
+    """Print a line on stderr."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -51,13 +60,25 @@ def error(text: str) -> None:
 
 
 def table(rows: Sequence[Sequence[object]]) -> list[str]:
+    """Lay rows out as lines, with their columns aligned on the left."""
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    lines = []
+    for row in cells:
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  ".join(padded).rstrip())
+    return lines
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """Write a count with its noun: `1 row`, or `2,000 rows`."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    """Write a shape as `200 x 30`."""
+    return " x ".join(map(str, shape))
 
 
 def close_stdout() -> None:
@@ -66,30 +87,3 @@ def close_stdout() -> None:
         sys.stdout.flush()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-class Bars:
-    """A bar per sweep, once the run has proved long. Short runs never import Rich."""
-
-    def __init__(self) -> None:
-        self._start = time.monotonic()
-
-    @contextmanager
-    def __call__(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
-        done, bar = 0, None
-
-        def advance(count: int) -> None:
-            nonlocal done, bar
-            done += count
-            if bar is None and time.monotonic() - self._start > _BAR_DELAY:
-                from rich.console import Console
-                from rich.progress import Progress
-
-                bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-                bar.add_task(label, total=total, completed=done)
-                stack.enter_context(bar)
-            if bar is not None:
-                bar.update(bar.task_ids[0], completed=done)
-
-        with ExitStack() as stack:
-            yield advance

@@ -1,3 +1,5 @@
+"""The `cur` command: its help and its summary."""
+
 from ..jobs.cur import CurResult, cur
 from .running import Command, Lines, Options
 
@@ -12,11 +14,12 @@ Example:
 _MAIN_FLAGS = ("--rank", "--output", "--method")
 
 
-def _summary(result: CurResult, options: Options) -> Lines:
+def _summarize(result: CurResult, options: Options) -> Lines:
+    rows, columns = result.shape
     return [
-        f"cur: rank {result.rank} of {result.shape[0]:,} x {result.shape[1]:,}; error {result.error:.4g} in the 2-norm "
+        f"cur: rank {result.rank} of {rows:,} x {columns:,}; error {result.error:.4g} in the 2-norm "
         f"(bound {result.bound:.4g}, best {result.next_singular_value:.4g}); relative error {result.relative_error:.4g}"
     ]
 
 
-COMMAND = Command(cur, _HELP, _MAIN_FLAGS, _summary)
+COMMAND = Command(cur, _HELP, _MAIN_FLAGS, summary=_summarize)

@@ -1,5 +1,7 @@
+"""The `info` command: its help and its listing."""
+
 from ..jobs.info import ArrayInfo, InfoResult, info
-from .console import counted, printable, table
+from .console import counted, format_shape, printable, table
 from .running import Command, Lines, Options
 
 _HELP = """List the arrays in a file, and how pod would read them.
@@ -9,54 +11,78 @@ Example:
   qdeim info snapshots.h5
 """
 _MAIN_FLAGS = ("--snapshot-axis",)
-_LISTED = 20
+_HEADINGS = ("name", "shape", "type", "chunks", "as pod reads it", "")
+_MOST_LISTED = 20  # arrays, or columns of a table
 
 
-def _times(shape: tuple[int, ...] | None) -> str:
-    return " x ".join(map(str, shape)) if shape else "-"
-
-
-def _as_matrix(array: ArrayInfo) -> str:
+def _describe_matrix(array: ArrayInfo) -> str:
+    """Say how `pod` would read the array."""
     if array.rows is None or array.snapshots is None or array.snapshot_axis is None:
         return "-"
     axes = ",".join(map(str, array.snapshot_axis)) or "none"
     return f"{counted(array.rows, 'row')} x {counted(array.snapshots, 'snapshot')} (axis {axes})"
 
 
-def _notes(array: ArrayInfo) -> str:
+def _write_notes(array: ArrayInfo) -> str:
+    """Word what else is known of the array, for the last column."""
     if array.location:
         return f"on {array.location}s, {counted(array.components or 1, 'component')}, {counted(array.steps, 'step')}"
-    steps = [f"{array.steps} steps"] if array.steps > 1 else []
-    dimensions = [f"({', '.join(array.dimensions)})"] if array.dimensions else []
-    return " ".join([*steps, *["sparse"] * array.sparse, *dimensions, *array.attributes])
+    notes = []
+    if array.steps > 1:
+        notes.append(f"{array.steps} steps")
+    if array.sparse:
+        notes.append("sparse")
+    if array.dimensions:
+        notes.append(f"({', '.join(array.dimensions)})")
+    return " ".join(notes + array.attributes)
 
 
-def _listing(result: InfoResult, options: Options) -> Lines:
-    files = f"; the first of {result.files:,} files, which pod joins when given a pattern" if result.files > 1 else ""
+def _make_row(array: ArrayInfo) -> tuple[str, ...]:
+    shape = format_shape(array.shape) if array.shape else "-"
+    chunks = format_shape(array.chunks) if array.chunks else "-"
+    return array.name or "-", shape, array.dtype, chunks, _describe_matrix(array), _write_notes(array)
+
+
+def _write_title(result: InfoResult) -> str:
+    # The steps of a solver's field lie in one array; those of a series are an array each.
     count = sum(1 if array.location else array.steps for array in result.arrays)
-    lines = [f"{result.path}: {result.format}, {counted(count, 'numeric array')}{files}"]
-    rows = [
-        (array.name or "-", _times(array.shape), array.dtype, _times(array.chunks), _as_matrix(array), _notes(array))
-        for array in result.arrays[:_LISTED]
-    ]
-    lines += table([("name", "shape", "type", "chunks", "as pod reads it", ""), *rows])
-    if unlisted := result.arrays[_LISTED:]:
-        lines.append(
-            f"... and {sum(array.steps for array in unlisted):,} smaller ones; see PATH:GROUP, or --json for all"
-        )
-    if result.columns:
-        lines.append(
-            f"Columns for --variable: {', '.join(result.columns[:_LISTED])}{', ...' * (len(result.columns) > _LISTED)}"
-        )
+    title = f"{result.path}: {result.format}, {counted(count, 'numeric array')}"
+    if result.files > 1:
+        title += f"; the first of {result.files:,} files, which pod joins when given a pattern"
+    return title
+
+
+def _advise(result: InfoResult) -> list[str]:
+    """Say what `pod` would make of the address."""
+    lines = []
+    default = result.default
     if result.format == "qdeim model":
         lines.append("Give it as the basis to select, project or reduce; pod merges it with its other inputs.")
-    elif result.default is None:
-        lines.append(f"For pod, the address needs more: {(result.problem or '').split(' There are ')[0]}")
+    elif default is None:
+        cause, _, _ = (result.problem or "").partition(" There are ")  # the rest lists the arrays again
+        lines.append(f"For pod, the address needs more: {cause}")
     elif len(result.arrays) > 1:
-        lines.append(f"pod reads {result.default.name}: {_as_matrix(result.default)}")
-    if result.default and (result.default.snapshots or 0) > (result.default.rows or 0):
+        lines.append(f"pod reads {default.name}: {_describe_matrix(default)}")
+    if default and (default.snapshots or 0) > (default.rows or 0):
         lines.append("That is more snapshots than rows; --snapshot-axis 0 may be meant.")
-    return list(map(printable, lines))
+    return lines
 
 
-COMMAND = Command(info, _HELP, _MAIN_FLAGS, product=_listing)
+def _list_arrays(result: InfoResult, options: Options) -> Lines:
+    """List the largest arrays and a table's columns, and end with advice."""
+    rows = [_make_row(array) for array in result.arrays[:_MOST_LISTED]]
+    lines = [_write_title(result), *table([_HEADINGS, *rows])]
+    unlisted = result.arrays[_MOST_LISTED:]
+    if unlisted:
+        count = sum(array.steps for array in unlisted)
+        lines.append(f"... and {count:,} smaller ones; see PATH:GROUP, or --json for all")
+    if result.columns:
+        columns = result.columns[:_MOST_LISTED]
+        if len(result.columns) > _MOST_LISTED:
+            columns.append("...")
+        lines.append(f"Columns for --variable: {', '.join(columns)}")
+    lines += _advise(result)
+    return [printable(line) for line in lines]
+
+
+COMMAND = Command(info, _HELP, _MAIN_FLAGS, product=_list_arrays)

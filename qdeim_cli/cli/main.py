@@ -9,7 +9,7 @@ from importlib import import_module
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from ..errors import Stopped, UsageError
+from ..errors import SIGNAL_EXIT_BASE, Stopped, UsageError
 from . import console
 
 if TYPE_CHECKING:
@@ -23,13 +23,15 @@ def main(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit code."""
     with console.only_first_rank("--mpi" in arguments):
         if not arguments or arguments[0] not in COMMANDS:
-            return _run_typer(() if "--version" in arguments else COMMANDS, arguments)
+            needed = () if "--version" in arguments else COMMANDS
+            return _run_typer(needed, arguments)
         from .parsing import parse_plain
 
-        command = _load(arguments[0])
-        given = parse_plain(command.parameters, arguments[1:])
+        name, *words = arguments
+        command = _load(name)
+        given = parse_plain(command.parameters, words)
         if given is None:
-            return _run_typer(arguments[:1], arguments)
+            return _run_typer([name], arguments)
         return command.run(given, arguments)
 
 
@@ -38,18 +40,32 @@ def _load(name: str) -> "Command":
 
 
 def _run_typer(names: Sequence[str], arguments: Sequence[str]) -> int:
+    """Leave the command line to Typer, which is told of these commands."""
     from .typer_app import run_typer
 
     return run_typer({name: _load(name) for name in names}, arguments)
 
 
+def _catch_signals() -> None:
+    """Turn signals into the exception `Stopped`, so that the run cleans up."""
+    for number in _SIGNALS:
+        under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
+        if not under_nohup:
+            signal.signal(number, _stop)
+
+
+def _ignore_signals() -> None:
+    for number in _SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 def _stop(number: int, frame: FrameType | None) -> None:
-    for other in _SIGNALS:  # a second signal must not cut the clean-up short
-        signal.signal(other, signal.SIG_IGN)
-    raise Stopped(_SIGNALS[signal.Signals(number)], 128 + number)
+    _ignore_signals()  # a second signal must not cut the clean-up short
+    raise Stopped(_SIGNALS[signal.Signals(number)], SIGNAL_EXIT_BASE + number)
 
 
-def run() -> None:
+def _tune_process() -> None:
+    """Make the settings that must come before NumPy and HDF5 are imported."""
     gc.set_threshold(200_000)  # imports make many objects and no garbage; collecting them took a tenth of start-up
     # Sweeps bring their own threads; a pool that OpenBLAS starts on import would only spin.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -57,16 +73,18 @@ def run() -> None:
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # A site's setting would override ours. Reading needs no lock, and writing goes to a private draft.
     os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
+
+
+def run() -> None:
+    """Be the `qdeim` program: run the process's command line, and exit."""
+    _tune_process()
     try:
-        for number in _SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
-                signal.signal(number, _stop)
+        _catch_signals()
         code = main(sys.argv[1:])
     except (Stopped, UsageError) as stop:
         console.error(str(stop))
         code = stop.exit_code
-    for number in _SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+    _ignore_signals()
     console.close_stdout()
     gc.freeze()  # spares the interpreter a last collection
     sys.exit(code)

@@ -19,6 +19,7 @@ def value_type(parameter: Parameter) -> type:
 
 
 def repeats(parameter: Parameter) -> bool:
+    """Tell whether the option takes a list of values."""
     return parameter.option.metavar.endswith("...")
 
 
@@ -27,6 +28,7 @@ def is_required(parameter: Parameter) -> bool:
 
 
 def default_of(parameter: Parameter) -> Any:
+    """Return the value of an option that is not given. Typer wants None for a list."""
     return None if repeats(parameter) else parameter.declared.default
 
 

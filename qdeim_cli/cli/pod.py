@@ -1,3 +1,5 @@
+"""The `pod` command: its help and its summary."""
+
 from ..errors import UsageError
 from ..jobs.pod import PodResult, pod
 from .console import counted
@@ -15,24 +17,30 @@ Example:
 _MAIN_FLAGS = ("--rank", "--output", "--energy", "--center", "--weights", "--plot")
 
 
-def _prepare(options: Options, terminal: Terminal) -> None:
-    if "output" not in options and not terminal.as_json:
-        if terminal.mpi or not terminal.can_stream:
-            cause = "be piped from ranks" if terminal.mpi else "go to a terminal"
-            raise UsageError(f"give -o FILE: the basis cannot {cause}")
-        options["output"] = "-"
+def _default_to_stdout(options: Options, terminal: Terminal) -> None:
+    """Without -o or --json, send the basis down the pipe."""
+    if "output" in options or terminal.as_json:
+        return
+    if terminal.mpi:
+        raise UsageError("give -o FILE: the basis cannot be piped from ranks")
+    if not terminal.can_stream:
+        raise UsageError("give -o FILE: the basis cannot go to a terminal")
+    options["output"] = "-"
 
 
-def _summary(result: PodResult, options: Options) -> Lines:
-    masked = f" ({result.masked_rows:,} masked)" if result.masked_rows else ""
-    named = "" if result.variables == ["field"] else f" in {', '.join(result.variables)}"
-    sigma = result.singular_values
-    kept = f"residual {result.residual:.4g}" if result.residual is not None else f"energy {result.energy:.10g}"
-    return [
-        f"pod: {counted(result.rank, 'mode')} from {counted(result.snapshots, 'snapshot')} of "
-        f"{counted(result.rows, 'row')}{masked}{named}; sigma {sigma[0]:.4g} to {sigma[result.rank - 1]:.4g}, {kept}",
-        *([] if "output" in options else ["No basis was written: with --json, that needs -o FILE."]),
-    ]
+def _summarize(result: PodResult, options: Options) -> Lines:
+    source = f"{counted(result.snapshots, 'snapshot')} of {counted(result.rows, 'row')}"
+    if result.masked_rows:
+        source += f" ({result.masked_rows:,} masked)"
+    if result.variables != ["field"]:
+        source += f" in {', '.join(result.variables)}"
+    largest = result.singular_values[0]
+    smallest = result.singular_values[result.rank - 1]
+    fit = f"energy {result.energy:.10g}" if result.residual is None else f"residual {result.residual:.4g}"
+    lines = [f"pod: {counted(result.rank, 'mode')} from {source}; sigma {largest:.4g} to {smallest:.4g}, {fit}"]
+    if "output" not in options:
+        lines.append("No basis was written: with --json, that needs -o FILE.")
+    return lines
 
 
-COMMAND = Command(pod, _HELP, _MAIN_FLAGS, _summary, prepare=_prepare)
+COMMAND = Command(pod, _HELP, _MAIN_FLAGS, summary=_summarize, prepare=_default_to_stdout)

@@ -1,3 +1,5 @@
+"""The `project` command: its help and its summary."""
+
 from ..errors import UsageError
 from ..jobs.project import ProjectResult, project
 from .console import counted
@@ -15,31 +17,51 @@ Example:
 _MAIN_FLAGS = ("--output", "--values", "--noise", "--plot")
 
 
-def _prepare(options: Options, terminal: Terminal) -> None:
-    if "values" in options and not (options.keys() & {"output", "coefficients", "interpolation"} or terminal.as_json):
+def _require_something_to_show(options: Options, terminal: Terminal) -> None:
+    """Refuse a run on readings alone that would neither write nor report anything."""
+    has_output = any(name in options for name in ("output", "coefficients", "interpolation"))
+    if "values" in options and not has_output and not terminal.as_json:
         raise UsageError("--values gives no error to report; name an output, such as -o field.npy or -o -")
 
 
-def _summary(result: ProjectResult, options: Options) -> Lines:
-    figures = [f"rmse {result.rmse:.4g}"] if result.rmse is not None else []
+def _list_figures(result: ProjectResult) -> list[str]:
+    """Word each of the overall figures that the run has."""
+    figures = []
+    if result.rmse is not None:
+        figures.append(f"rmse {result.rmse:.4g}")
     if result.anomaly_error is not None:
         figures.append(f"{100 * result.anomaly_error:.3g}% of the anomaly")
     if result.expected_error is not None:
-        figures.append(
-            f"expected {100 * result.expected_error:.3g}%{' of the anomaly' * (result.anomaly_error is None)}"
-        )
+        expected = f"expected {100 * result.expected_error:.3g}%"
+        if result.anomaly_error is None:
+            expected += " of the anomaly"
+        figures.append(expected)
     if result.relative_error is not None:
         figures.append(f"relative error {result.relative_error:.4g} (best {result.best_relative_error:.4g})")
     if result.constant is not None:
         figures.append(f"constant {result.constant:.6g}")
-    lines = [
-        f"project: {counted(result.snapshots, 'snapshot')} from {result.points:,} of {counted(result.rows, 'row')}; "
-        + ", ".join(figures)
-    ]
-    for name, own in (result.variables or {}).items() if result.rmse is None else ():
-        share = f", {100 * own['anomaly_error']:.3g}% of its anomaly" if own["anomaly_error"] is not None else ""
-        lines += [f"  {name}: rmse {own['rmse']:.4g}{share}"] if own["rmse"] is not None else []
+    return figures
+
+
+def _list_variables(result: ProjectResult) -> list[str]:
+    """Make a line for each variable whose error was measured."""
+    lines = []
+    for name, errors in (result.variables or {}).items():
+        if errors["rmse"] is None:
+            continue
+        line = f"  {name}: rmse {errors['rmse']:.4g}"
+        if errors["anomaly_error"] is not None:
+            line += f", {100 * errors['anomaly_error']:.3g}% of its anomaly"
+        lines.append(line)
     return lines
 
 
-COMMAND = Command(project, _HELP, _MAIN_FLAGS, _summary, prepare=_prepare)
+def _summarize(result: ProjectResult, options: Options) -> Lines:
+    sizes = f"{counted(result.snapshots, 'snapshot')} from {result.points:,} of {counted(result.rows, 'row')}"
+    lines = [f"project: {sizes}; {', '.join(_list_figures(result))}"]
+    if result.rmse is None:  # several variables have no common unit, and so no common rmse
+        lines += _list_variables(result)
+    return lines
+
+
+COMMAND = Command(project, _HELP, _MAIN_FLAGS, summary=_summarize, prepare=_require_something_to_show)

@@ -1,5 +1,7 @@
+"""The `reduce` command: its help and its summary."""
+
 from ..jobs.reduce import ReduceResult, reduce
-from .console import counted
+from .console import counted, format_shape
 from .running import Command, Lines, Options
 
 _HELP = """Build the operators of a POD-DEIM reduced model.
@@ -14,9 +16,9 @@ Example:
 _MAIN_FLAGS = ("--output", "--operator", "--input", "--basis", "--indices")
 
 
-def _summary(result: ReduceResult, options: Options) -> Lines:
-    arrays = ", ".join(f"{name} ({' x '.join(map(str, shape))})" for name, shape in result.arrays.items())
+def _summarize(result: ReduceResult, options: Options) -> Lines:
+    arrays = ", ".join(f"{name} ({format_shape(shape)})" for name, shape in result.arrays.items())
     return [f"reduce: {counted(result.rows, 'unknown')} to {result.rank}; wrote {arrays}"]
 
 
-COMMAND = Command(reduce, _HELP, _MAIN_FLAGS, _summary)
+COMMAND = Command(reduce, _HELP, _MAIN_FLAGS, summary=_summarize)

@@ -7,10 +7,11 @@ import shlex
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
-from ..engine.sweep import no_progress
+from ..engine.sweep import Progress, no_progress
 from ..engine.team import Team
 from ..errors import ConstantNotMet, QdeimError, Stopped, describe_failure
 from ..jobs.job import Parameter, fields_of
@@ -22,7 +23,7 @@ from . import console
 Lines = Sequence[str]
 Options = dict[str, Any]
 
-_SCHEMA = 1
+_SCHEMA = 1  # the version of the JSON report
 
 
 @dataclass(frozen=True)
@@ -39,16 +40,23 @@ class Terminal:
         return not (self.as_json or sys.stdout.isatty())
 
 
-@dataclass(frozen=True)
-class Command:
-    """A public function on the command line. `summary` goes to stderr and `product` to stdout."""
+def _no_lines(result: Any, options: Options) -> Lines:
+    return ()
+
+
+def _leave_options(options: Options, terminal: Terminal) -> None:
+    pass
+
+
+class Command(NamedTuple):
+    """A public function on the command line."""
 
     function: Any
     help: str
     main_flags: tuple[str, ...]  # the few that most runs need, which lead the help
-    summary: Callable[[Any, Options], Lines] = lambda result, options: ()
-    product: Callable[[Any, Options], Lines] = lambda result, options: ()
-    prepare: Callable[[Options, Terminal], None] = lambda options, terminal: None  # may check and change the options
+    summary: Callable[[Any, Options], Lines] = _no_lines  # words the result for stderr
+    product: Callable[[Any, Options], Lines] = _no_lines  # words the result for stdout
+    prepare: Callable[[Options, Terminal], None] = _leave_options  # may check and change the options
     product_is_output: bool = False  # so a missed limit withholds it
 
     @property
@@ -62,25 +70,25 @@ class Command:
         return execute(self, options, Terminal(**own), arguments)
 
 
+class _Finished(NamedTuple):
+    """A job that has a result to report."""
+
+    result: Any
+    missed_limit: ConstantNotMet | None
+
+
 def execute(command: Command, options: Options, terminal: Terminal, arguments: Sequence[str]) -> int:
-    """Run the job and print its report; return the exit code."""
-    team = Team()
+    """Run the job and print its report or its error; return the exit code."""
+    team = Team()  # until MPI has started
     try:
         start = time.perf_counter()
-        team = _team(terminal.mpi)
+        team = _form_team(terminal.mpi)
         command.prepare(options, terminal)
-        result, unmet = _outcome(command, options, _host(team, terminal, arguments))
+        finished = _run_job(command, options, _make_host(team, terminal, arguments))
         if team.leads:
-            for line in () if terminal.quiet else command.summary(result, options):
-                console.note(line)
-            if terminal.as_json:
-                header = {"schema": _SCHEMA, "version": __version__, "command": command.function.__name__}
-                report = header | {"seconds": time.perf_counter() - start} | _plain(result)
-                print(json.dumps(report, allow_nan=False), flush=True)
-            elif not (unmet and command.product_is_output):
-                print("".join(f"{line}\n" for line in command.product(result, options)), end="", flush=True)
-        if unmet:
-            raise unmet
+            _report(command, options, terminal, finished, seconds=time.perf_counter() - start)
+        if finished.missed_limit:
+            raise finished.missed_limit
     except BrokenPipeError:
         pass  # the reader has all that it wants
     except (Exception, Stopped, KeyboardInterrupt) as failure:
@@ -93,50 +101,85 @@ def execute(command: Command, options: Options, terminal: Terminal, arguments: S
     return 0
 
 
-def _outcome(command: Command, options: Options, host: Host) -> tuple[Any, ConstantNotMet | None]:
+def _run_job(command: Command, options: Options, host: Host) -> _Finished:
+    """Run the job. A missed --max-constant is held back, since its report is printed before its error."""
     try:
-        return command.function.job.run(host, options), None
+        return _Finished(command.function.job.run(host, options), missed_limit=None)
     except (ConstantNotMet, Stopped) as failure:
-        unmet = failure.__cause__ if isinstance(failure, Stopped) else failure  # ranks wrap what they agree on
-        if not isinstance(unmet, ConstantNotMet):
+        cause = failure.__cause__ if isinstance(failure, Stopped) else failure  # ranks wrap what they agree on
+        if not isinstance(cause, ConstantNotMet):
             raise
-        return unmet.result, unmet
+        return _Finished(cause.result, missed_limit=cause)
 
 
-def _team(mpi: bool) -> Team:
-    rank, launched = console.launched_as()
+def _report(command: Command, options: Options, terminal: Terminal, finished: _Finished, seconds: float) -> None:
+    """Print the summary on stderr, and the JSON report or else the product on stdout."""
+    if not terminal.quiet:
+        for line in command.summary(finished.result, options):
+            console.note(line)
+    if terminal.as_json:
+        header = {"schema": _SCHEMA, "version": __version__, "command": command.function.__name__, "seconds": seconds}
+        print(json.dumps(header | _to_json(finished.result), allow_nan=False), flush=True)
+        return
+    if finished.missed_limit and command.product_is_output:
+        return
+    lines = command.product(finished.result, options)
+    print("".join(f"{line}\n" for line in lines), end="", flush=True)
+
+
+def _form_team(mpi: bool) -> Team:
+    """Start MPI if it is asked for, and check that against what the launcher started."""
+    launch = console.read_launch()
     if not mpi:
-        if launched > 1 and not rank:
-            console.warning(f"{launched} ranks were launched without --mpi, so each does the whole job on its own")
+        if launch.size > 1 and launch.rank == 0:
+            console.warning(f"{launch.size} ranks were launched without --mpi, so each does the whole job on its own")
         return Team()
     from ..engine.mpi import Ranks
 
     team = Ranks()
-    if team.size == 1 < launched:
-        raise QdeimError(f"{launched} ranks were launched, but MPI sees one; build mpi4py against the launcher's MPI")
+    if team.size == 1 and launch.size > 1:
+        raise QdeimError(
+            f"{launch.size} ranks were launched, but MPI sees one; build mpi4py against the launcher's MPI"
+        )
     return team
 
 
-def _host(team: Team, terminal: Terminal, arguments: Sequence[str]) -> Host:
+def _make_host(team: Team, terminal: Terminal, arguments: Sequence[str]) -> Host:
+    """Give the job this process's streams. Only the first rank warns."""
+    has_input = sys.stdin is not None and not sys.stdin.isatty()
     return Host(
         command=console.printable(shlex.join(["qdeim", *arguments])),
         team=team,
-        progress=console.Bars() if team.leads and not terminal.quiet and sys.stderr.isatty() else no_progress,
+        progress=_choose_display(team, terminal),
         warn=console.warning if team.leads else lambda message: None,
-        stdin=None if sys.stdin is None or sys.stdin.isatty() else sys.stdin.buffer,
+        stdin=sys.stdin.buffer if has_input else None,
         stdout=sys.stdout.buffer if terminal.can_stream else None,
         wants_arrays=False,
     )
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON: lists for arrays, and null for what is not finite. Matrices have no repr, and stay out."""
+def _choose_display(team: Team, terminal: Terminal) -> AbstractContextManager[Progress]:
+    """Show progress only on the first rank, and only on a terminal."""
+    if not team.leads or terminal.quiet or not sys.stderr.isatty():
+        return nullcontext(no_progress)
+    from .progress import ProgressDisplay
+
+    return ProgressDisplay()
+
+
+def _to_json(value: Any) -> Any:
+    """Convert a result for strict JSON: arrays to lists, and numbers that are not finite to null.
+
+    A field that is declared with `repr=False` holds a matrix, and stays out.
+    """
     if is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in fields(value) if field.repr}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_to_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -1,3 +1,5 @@
+"""The `select` command: its help and its summary."""
+
 from ..jobs.select import SelectResult, select
 from .console import counted
 from .running import Command, Lines, Options, Terminal
@@ -15,42 +17,63 @@ _MAIN_FLAGS = ("--method", "--output", "--table", "--points", "--noise", "--plot
 _LONG_SEARCH = 15  # rows visited per mode
 
 
-def _prepare(options: Options, terminal: Terminal) -> None:
+def _drop_dash_output(options: Options, terminal: Terminal) -> None:
+    """Take `-o -` for no output, since the indices then go to stdout anyway."""
     if options.get("output") == "-":
         del options["output"]
 
 
-def _indices(result: SelectResult, options: Options) -> Lines:
-    return [] if "output" in options or options.get("interpolation") == "-" else list(map(str, result.indices))
+def _list_indices(result: SelectResult, options: Options) -> Lines:
+    """List the indices, unless they went to a file or stdout carries the interpolation matrix."""
+    if "output" in options or options.get("interpolation") == "-":
+        return []
+    return [str(index) for index in result.indices]
 
 
-def _summary(result: SelectResult, options: Options) -> Lines:
-    figures = (
-        [f"expected error {100 * result.expected_error:.3g}% of the anomaly"]
-        if result.expected_error is not None
-        else []
-    )
-    figures += [
-        f"{name} {value:.6g}"
-        for name, value in (("cost", result.cost), ("constant", result.constant))
-        if value is not None
-    ]
-    lines = [
-        f"{result.method}: {len(result.indices):,} of {counted(result.rows, 'row')} for "
-        f"{counted(result.rank, 'mode')}; {', '.join(figures)}, {counted(result.passes, 'sweep')}"
-    ]
+def _list_figures(result: SelectResult) -> list[str]:
+    """Word each of the figures that the method has."""
+    figures = []
+    if result.expected_error is not None:
+        figures.append(f"expected error {100 * result.expected_error:.3g}% of the anomaly")
+    if result.cost is not None:
+        figures.append(f"cost {result.cost:.6g}")
+    if result.constant is not None:
+        figures.append(f"constant {result.constant:.6g}")
+    return figures
+
+
+def _describe_sampling(result: SelectResult, rows_visited: int, options: Options) -> list[str]:
+    """Say how many rows Q-DEIMr looked at, and how it might look at fewer."""
+    opening = "Sampling gave up, and Q-DEIM visited all" if result.full_search else "Visited"
+    sentence = f"{opening} {counted(rows_visited, 'row')} (threshold {result.max_constant:.6g})"
+    if result.orthonormal is None:
+        sentence += "; the basis is assumed orthonormal, not checked"
+    lines = [f"{sentence}."]
+    ran_long = result.full_search or rows_visited > _LONG_SEARCH * result.rank * options["searches"]
+    if options["sampling"] == "uniform" and ran_long:
+        lines.append("Uniform draws ran long; --sampling leverage finds rare, large rows sooner.")
+    return lines
+
+
+def _summarize(result: SelectResult, options: Options) -> Lines:
+    sizes = f"{len(result.indices):,} of {counted(result.rows, 'row')} for {counted(result.rank, 'mode')}"
+    figures = ", ".join(_list_figures(result))
+    lines = [f"{result.method}: {sizes}; {figures}, {counted(result.passes, 'sweep')}"]
     if result.expected_error:
         lines.append("That is on the training snapshots; on new ones, expect more.")
     if result.certified_bound:
         lines.append(f"No swap adds 1% to the volume, so the constant is at most {result.certified_bound:.6g}.")
     if result.rows_visited is not None:
-        how = "Sampling gave up, and Q-DEIM visited all" if result.full_search else "Visited"
-        assumed = "; the basis is assumed orthonormal, not checked" if result.orthonormal is None else ""
-        lines.append(f"{how} {counted(result.rows_visited, 'row')} (threshold {result.max_constant:.6g}){assumed}.")
-        long = result.full_search or result.rows_visited > _LONG_SEARCH * result.rank * options["searches"]
-        if options["sampling"] == "uniform" and long:
-            lines.append("Uniform draws ran long; --sampling leverage finds rare, large rows sooner.")
+        lines += _describe_sampling(result, result.rows_visited, options)
     return lines
 
 
-COMMAND = Command(select, _HELP, _MAIN_FLAGS, _summary, _indices, _prepare, product_is_output=True)
+COMMAND = Command(
+    select,
+    _HELP,
+    _MAIN_FLAGS,
+    summary=_summarize,
+    product=_list_indices,
+    prepare=_drop_dash_output,
+    product_is_output=True,
+)

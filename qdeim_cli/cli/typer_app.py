@@ -34,7 +34,7 @@ Version = Annotated[bool, typer.Option("--version", help="Print the version.", c
 
 
 def _group(version: Version = False) -> None:
-    pass
+    """Declare the options that come before a command."""
 
 
 def run_typer(commands: "dict[str, Command]", arguments: Sequence[str]) -> int:
@@ -48,10 +48,11 @@ def run_typer(commands: "dict[str, Command]", arguments: Sequence[str]) -> int:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name, command in commands.items():
-        from .sections import sectioned
+        from .sections import make_sectioned_class
 
-        kind = sectioned(command.function.job.parameters, command.main_flags)
-        app.command(name, cls=kind, help=command.help)(_typer_function(command, arguments))
+        command_class = make_sectioned_class(command.function.job.parameters, command.main_flags)
+        register = app.command(name, cls=command_class, help=command.help)
+        register(_make_function(command, arguments))
     try:
         app(list(arguments), prog_name="qdeim")
     except SystemExit as ending:
@@ -59,29 +60,31 @@ def run_typer(commands: "dict[str, Command]", arguments: Sequence[str]) -> int:
     return 0
 
 
-def _typer_function(command: "Command", arguments: Sequence[str]) -> Callable[..., None]:
+def _make_function(command: "Command", arguments: Sequence[str]) -> Callable[..., None]:
     """Make the function that Typer inspects and calls."""
 
     def call(version: bool, **given: Any) -> None:
         raise typer.Exit(command.run(given, arguments))
 
-    parameters = [_typer_parameter(parameter) for parameter in command.parameters]
+    parameters = [_translate_parameter(parameter) for parameter in command.parameters]
     parameters.append(inspect.Parameter("version", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Version))
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     vars(call)["__signature__"] = inspect.Signature(parameters)
     return call
 
 
-def _typer_parameter(parameter: "Parameter") -> inspect.Parameter:
+def _translate_parameter(parameter: "Parameter") -> inspect.Parameter:
+    """Declare an option in the way that Typer reads."""
     from .parsing import default_of, is_required, repeats, value_type
 
-    declared, option = parameter.declared, parameter.option
+    declared = parameter.declared
+    option = parameter.option
     kind: Any = list[str] if repeats(parameter) else value_type(parameter)
     default = declared.empty if is_required(parameter) else default_of(parameter)
     if option.flags:
-        shown = kind is not bool and default not in (None, declared.empty)
+        shows_default = kind is not bool and default not in (None, declared.empty)
         metavar = option.metavar.removesuffix("...") or None
-        details = typer.Option(*option.flags, metavar=metavar, help=option.help, show_default=shown)
+        details = typer.Option(*option.flags, metavar=metavar, help=option.help, show_default=shows_default)
     else:
         details = typer.Argument(metavar=option.metavar, help=option.help, show_default=False)
     return declared.replace(kind=declared.KEYWORD_ONLY, default=default, annotation=Annotated[kind, details])

@@ -1,9 +1,11 @@
+"""The `info` job: what a file holds, and how `pod` would read it."""
+
 import glob
 import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from ..errors import QdeimError
 from ..fields.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_within_limits, snapshot_axes
@@ -20,7 +22,7 @@ from ..option import Option
 from .job import job
 from .session import Session
 
-_LONG_SERIES = 10
+_LONG_SERIES = 10  # from this many steps on, a series is listed as one array
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
@@ -46,6 +48,8 @@ class ArrayInfo:
 
 @dataclass(frozen=True)
 class InfoResult:
+    """The contents of the file at `path`, which is the first of the `files` that the address stands for."""
+
     path: str
     format: str
     files: int
@@ -55,6 +59,14 @@ class InfoResult:
     default: ArrayInfo | None
     """What `pod` reads from this address; if nothing, `problem` says why."""
     problem: str | None
+
+
+class _AsMatrix(NamedTuple):
+    """How `pod` would read an array. All is None if it could not."""
+
+    snapshot_axis: Axes | None = None
+    rows: int | None = None
+    snapshots: int | None = None
 
 
 @job
@@ -78,59 +90,109 @@ def info(
     >>> qdeim.info("run.npy").default.snapshots
     30
     """
-    source, axes = os.fspath(address), parse_axes(snapshot_axis)
-    is_folder = os.path.isdir(source) and not any(kind.recognises(Probe(source)) for kind in FORMATS)
-    first, *others = existing(os.path.join(glob.escape(source), "*") if is_folder else source)
+    axes = parse_axes(snapshot_axis)
+    addresses = _list_files(os.fspath(address))
+    first = addresses[0]
     with reading(str(first)):
         container = open_container(first.path, run.files)
-        entries = container.find(first.name) if first.name else container.entries()
-        entries = [described(container, entry) for entry in entries or look_up(container, first.name)]
-        default, problem = _default(container, first, axes)
-        columns = list(filter(None, container.names())) if container.format == "text" else []
-    arrays = [_describe(name, steps, axes) for name, steps in _grouped(entries).items()]
-    arrays.sort(key=lambda array: -(array.rows or 0) * (array.snapshots or 0))
-    kind = "qdeim model" if is_model(Opened(first, container)) else container.format
-    return InfoResult(first.path, kind, 1 + len(others), arrays, columns, default, problem)
+        entries = _list_entries(container, first.name)
+        default = None
+        problem = None
+        try:
+            default = _describe_default(container, first, axes)
+        except QdeimError as error:
+            problem = str(error)
+        columns = []
+        if container.format == "text":
+            columns = [name for name in container.names() if name]
+
+    arrays = [_describe(name, steps, axes) for name, steps in _group_series(entries).items()]
+    arrays.sort(key=_count_values, reverse=True)
+    return InfoResult(
+        path=first.path,
+        format="qdeim model" if is_model(Opened(first, container)) else container.format,
+        files=len(addresses),
+        arrays=arrays,
+        columns=columns,
+        default=default,
+        problem=problem,
+    )
 
 
-def _default(
-    container: Container, address: Address, axes: Sequence[int | str] | None
-) -> tuple[ArrayInfo | None, str | None]:
-    try:
-        steps = [described(container, entry) for entry in look_up(container, address.name)]
-        label = str(Address(address.path, steps[0].name))
-        require_within_limits(label, matrix_shape(steps[0], snapshot_axes(label, steps[0], axes)))
-    except QdeimError as error:
-        return None, str(error)
-    return _describe(steps[0].name if len(steps) == 1 else address.name, steps, axes), None
+def _list_files(source: str) -> list[Address]:
+    """List the files that an address stands for. A folder that is no format of its own stands for all in it."""
+    if os.path.isdir(source) and not any(kind.recognises(Probe(source)) for kind in FORMATS):
+        source = os.path.join(glob.escape(source), "*")
+    return list(existing(source))
 
 
-def _grouped(entries: list[Entry]) -> dict[str, list[Entry]]:
-    """Long series of steps go under their pattern."""
+def _list_entries(container: Container, name: str) -> list[Entry]:
+    """List the arrays that go by this name, or without a name all of them."""
+    entries = container.find(name) if name else container.entries()
+    if not entries:
+        entries = look_up(container, name)  # which says why, if it finds none either
+    return [described(container, entry) for entry in entries]
+
+
+def _count_values(array: ArrayInfo) -> int:
+    return (array.rows or 0) * (array.snapshots or 0)
+
+
+def _describe_default(container: Container, address: Address, axes: Sequence[int | str] | None) -> ArrayInfo:
+    """Describe what `pod` reads from this address, or raise the error that it would."""
+    steps = [described(container, entry) for entry in look_up(container, address.name)]
+    first = steps[0]
+    label = str(Address(address.path, first.name))
+    require_within_limits(label, matrix_shape(first, snapshot_axes(label, first, axes)))
+    return _describe(first.name if len(steps) == 1 else address.name, steps, axes)
+
+
+def _group_series(entries: list[Entry]) -> dict[str, list[Entry]]:
+    """Put each long series of arrays of one shape under its pattern, and every other array under its own name."""
     alike = defaultdict(list)
     for entry in entries:
-        alike[entry.title or series_of(entry.name) or entry.name, entry.shape].append(entry)
+        pattern = entry.title or series_of(entry.name) or entry.name
+        alike[pattern, entry.shape].append(entry)
     groups = {}
     for (pattern, _), steps in alike.items():
         if len(steps) >= _LONG_SERIES and pattern not in groups:
             groups[pattern] = sorted(steps, key=lambda entry: by_numbers(entry.name))
         else:
-            groups |= {entry.name: [entry] for entry in steps}
+            for entry in steps:
+                groups[entry.name] = [entry]
     return groups
 
 
-def _describe(name: str, steps: list[Entry], given: Sequence[int | str] | None) -> ArrayInfo:
-    first = steps[0]
+def _measure_matrix(name: str, steps: list[Entry], axes: Sequence[int | str] | None) -> _AsMatrix:
+    """Find the shape of the matrix that has these arrays side by side."""
     try:
-        shapes = [matrix_shape(step, snapshot_axes(name, step, given)) for step in steps]
-        reading_as = snapshot_axes(name, first, given), shapes[0][0], sum(count for _, count in shapes)
+        shapes = [matrix_shape(step, snapshot_axes(name, step, axes)) for step in steps]
     except QdeimError:
-        reading_as = None, None, None  # type: ignore[assignment]
-    dtype = f"complex{8 * first.dtype.itemsize}" if is_complex_pair(first.dtype) else first.dtype.name
-    packing = [key for key in _PACKING if key in first.attributes]
-    found = ArrayInfo(
-        name, len(steps), first.shape, dtype, first.sparse, first.chunks, first.dimensions, packing, *reading_as
+        return _AsMatrix()
+    rows, _ = shapes[0]
+    return _AsMatrix(snapshot_axes(name, steps[0], axes), rows, sum(columns for _, columns in shapes))
+
+
+def _describe(name: str, steps: list[Entry], axes: Sequence[int | str] | None) -> ArrayInfo:
+    """Describe an array, or a series of arrays by its first."""
+    first = steps[0]
+    matrix = _measure_matrix(name, steps, axes)
+    array = ArrayInfo(
+        name=name,
+        steps=len(steps),
+        shape=first.shape,
+        dtype=f"complex{8 * first.dtype.itemsize}" if is_complex_pair(first.dtype) else first.dtype.name,
+        sparse=first.sparse,
+        chunks=first.chunks,
+        dimensions=first.dimensions,
+        attributes=[key for key in _PACKING if key in first.attributes],
+        snapshot_axis=matrix.snapshot_axis,
+        rows=matrix.rows,
+        snapshots=matrix.snapshots,
     )
-    if first.title == name and first.dimensions[:1] == ("time",) and first.chunks:  # a solver's field
-        return replace(found, steps=first.shape[0], location=first.dimensions[1], components=(*first.shape, 1)[2])
-    return found
+    is_solver_field = first.title == name and first.dimensions[:1] == ("time",) and bool(first.chunks)
+    if not is_solver_field:
+        return array
+    # Its axes are time, the sites and perhaps the components.
+    components = first.shape[2] if len(first.shape) > 2 else 1
+    return replace(array, steps=first.shape[0], location=first.dimensions[1], components=components)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO
@@ -25,13 +25,21 @@ from ..version import __version__
 
 Size = str | int
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", "")
+
 
 def _python_warning(message: str) -> None:
     warnings.warn(message, QdeimWarning, stacklevel=2)
 
 
+def _no_display() -> AbstractContextManager[Progress]:
+    return nullcontext(no_progress)
+
+
 @dataclass(frozen=True)
 class Resources:
+    """The options that every job has."""
+
     memory: Annotated[
         Size | None, Option("--memory SIZE", "Working memory, such as 256M or 4GiB. Default: a quarter of the job's.")
     ] = None
@@ -44,9 +52,9 @@ class Resources:
 class Host:
     """What the caller provides. The defaults are those of a Python program; the command line brings its own."""
 
-    command: str = "qdeim_cli (Python)"
+    command: str = "qdeim_cli (Python)"  # recorded in the outputs
     team: Team = field(default_factory=Team)
-    progress: Progress = no_progress
+    progress: AbstractContextManager[Progress] = field(default_factory=_no_display)  # open while the job works
     warn: Callable[[str], None] = _python_warning
     stdin: BinaryIO | None = None
     stdout: BinaryIO | None = None
@@ -55,14 +63,18 @@ class Host:
 
 @dataclass(frozen=True)
 class Session:
+    """What a job works with. It reserves its outputs first, so that a bad name fails before any work."""
+
     host: Host
     engine: Engine
     files: Files
     outputs: Outputs
 
-    def warn(self, name: str, *doubts: str | None) -> None:
-        for doubt in filter(None, doubts):
-            self.host.warn(f"{name}: {doubt}")
+    def warn(self, name: str, *messages: str | None) -> None:
+        """Warn about the input `name`. A check that found nothing gives None, which is skipped."""
+        for message in messages:
+            if message:
+                self.host.warn(f"{name}: {message}")
 
     def plot(self, destination: Destination | None) -> "Callable[[Any], None] | None":
         """Reserve a plot, and return the function that saves a figure to it."""
@@ -72,47 +84,70 @@ class Session:
 
         image_format = plots.format_of(destination)
         target = self.outputs.file(destination)
-        return lambda figure: target.fill(lambda path: plots.save(figure, path, image_format))
+
+        def save_figure(figure: Any) -> None:
+            target.fill(lambda path: plots.save(figure, path, image_format))
+
+        return save_figure
 
     def table(self, destination: Destination | None) -> "Callable[[list[dict[str, Any]]], None] | None":
         """Reserve a table, and return the function that saves its lines."""
         if destination is None:
             return None
-        if (suffix := Path(destination).suffix.lower()) not in (".csv", ".tsv", ".txt", ""):
+        suffix = Path(destination).suffix.lower()
+        if suffix not in _TABLE_SUFFIXES:
             raise UsageError(f"{destination}: the table is text; name it .csv or .tsv")
+        delimiter = "\t" if suffix == ".tsv" else ","
         target = self.outputs.file(destination)
-        return lambda lines: target.fill(lambda path: write_table(path, lines, "\t" if suffix == ".tsv" else ","))
+
+        def save_lines(lines: list[dict[str, Any]]) -> None:
+            target.fill(lambda path: write_table(path, lines, delimiter))
+
+        return save_lines
 
     def sink(self, target: Target | None, shape: tuple[int, ...], dtype: np.dtype) -> Sink | None:
+        """Make room for a result: in its output, or else in memory if the caller wants it back."""
         if target:
             return target.create(shape, dtype)
-        return ArraySink(shape, dtype) if self.host.wants_arrays else None
+        if self.host.wants_arrays:
+            return ArraySink(shape, dtype)
+        return None
 
 
 def values_of(sink: Sink | None) -> Array | None:
+    """Return what a sink holds, if it is in memory."""
     return sink.values if isinstance(sink, ArraySink) else None
+
+
+def _start_engine(memory: Size | None, threads: int | None, team: Team, progress: Progress) -> Engine:
+    """Make the engine, with defaults for what is not given. All ranks take the smallest budget of any."""
+    require_positive("--threads", threads)
+    own_budget = default_memory(team.ranks_on_node) if memory is None else parse_size(memory)
+    budget = team.combine(own_budget, min)
+    return Engine(budget, threads or default_threads(team.ranks_on_cores), team, progress)
 
 
 @contextmanager
 def session(memory: Size | None = None, threads: int | None = None, host: Host | None = None) -> Iterator[Session]:
-    """The outputs are published if the block ends without an error, and else discarded."""
+    """Open a session. Its outputs are published if the block ends without an error, and else discarded."""
     host = host or Host()
     team = host.team
     outputs = Outputs(team, {"command": host.command, "version": __version__}, host.stdout)
     try:
-        require_positive("--threads", threads)
-        budget = team.combine(default_memory(team.ranks_on_node) if memory is None else parse_size(memory), min)
-        engine = Engine(budget, threads or default_threads(team.ranks_on_cores), team, host.progress)
-        files = Files(engine, host.warn, outputs.protect, host.stdin)
-        with files.cleanup, engine.running():
-            yield Session(host, engine, files, outputs)
+        with host.progress as progress:
+            engine = _start_engine(memory, threads, team, progress)
+            files = Files(engine, host.warn, outputs.protect, host.stdin)
+            with files.cleanup, engine.running():
+                yield Session(host, engine, files, outputs)
         outputs.commit()
     except BaseException as error:
         outputs.discard()  # first, since the other ranks may never answer
-        if (shared := team.fail(error)) is not error:
+        shared = team.fail(error)
+        if shared is not error:
             raise shared from error
         if isinstance(error, OSError) and not isinstance(error, BrokenPipeError):
-            raise QdeimError(describe_failure(error)[0]) from error
+            message, _ = describe_failure(error)
+            raise QdeimError(message) from error
         raise
     finally:
         outputs.discard()

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -38,12 +39,13 @@ def test_help_has_an_example(qdeim, command):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_leads_with_the_main_options_and_lists_each_once(qdeim, command):
-    declared, text = import_module(f"qdeim_cli.cli.{command}").COMMAND, qdeim(command, "-h").out
+    declared = import_module(f"qdeim_cli.cli.{command}").COMMAND
+    text = qdeim(command, "-h").out
     sections = [re.findall(r"^  (?:-\w, )?(--[\w-]+)", part, re.MULTILINE) for part in text.split("\n\n")]
     sections = [flags for flags in sections if flags]
     assert sorted(sections[0]) == sorted(declared.main_flags)
     assert max(map(len, sections)) <= 12
-    own = [flag for parameter in declared.function.job.parameters for flag in parameter.option.flags[-1:]]
+    own = [parameter.option.flags[-1] for parameter in declared.function.job.parameters if parameter.option.flags]
     listed = [flag for flags in sections for flag in flags]
     assert sorted(listed) == sorted([*own, "--json", "--quiet", "--mpi", "--version", "--help"])
 
@@ -81,22 +83,67 @@ def test_a_real_pipeline(files):
     )
 
 
-def test_on_a_terminal_a_basis_needs_a_file_and_long_work_gets_a_bar(files):
-    def on_terminal(*arguments):
-        screen, terminal = os.openpty()
-        eager = "from qdeim_cli.cli import console, main; console._BAR_DELAY = 0; main.run()"
-        environment = os.environ | {"TERM": "xterm"}
-        code = subprocess.call(
-            [sys.executable, "-c", eager, *arguments], stdout=terminal, stderr=terminal, env=environment
-        )
-        shown = os.read(screen, 1 << 16).decode()
-        os.close(screen)
-        os.close(terminal)
-        return code, shown
+# Shows the bar at once, and lingers after each sweep, so that Rich draws every one.
+SLOW_WITH_BAR = """
+import time
+from qdeim_cli.cli import main, progress
+from qdeim_cli.engine.sweep import Engine
+progress._DELAY = 0
+progress._FRAMES_PER_SECOND = 100
+fold = Engine.fold
+def slow_fold(*arguments):
+    result = fold(*arguments)
+    time.sleep(0.1)
+    return result
+Engine.fold = slow_fold
+main.run()
+"""
+HIDE_CURSOR = "\x1b[?25l"
+SHOW_CURSOR = "\x1b[?25h"
 
-    assert on_terminal("pod", "X.npy")[0] == 2
+
+def on_terminal(*arguments):
+    """Run the command under a pseudo-terminal, and return its exit code and all that it sent there."""
+    screen, terminal = os.openpty()
+    command = [sys.executable, "-c", SLOW_WITH_BAR, *arguments]
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80"}
+    process = subprocess.Popen(command, stdout=terminal, stderr=terminal, env=environment)
+    os.close(terminal)
+    shown = b""
+    with suppress(OSError):  # Linux's way to say that the other end has closed
+        while piece := os.read(screen, 1 << 16):
+            shown += piece
+    os.close(screen)
+    return process.wait(), shown.decode()
+
+
+def test_on_a_terminal_a_basis_needs_a_file(files):
+    code, shown = on_terminal("pod", "X.npy")
+    assert code == 2
+    assert "cannot go to a terminal" in shown
+
+
+def test_long_work_gets_a_bar_unless_it_is_quiet(files):
     assert "Surveying" in on_terminal("select", "U.npy")[1]
     assert "Surveying" not in on_terminal("select", "U.npy", "-q")[1]
+
+
+def test_many_sweeps_share_one_bar_which_ends_before_the_summary(files):
+    code, shown = on_terminal("pod", "X.npy", "-r", "3", "-m", "randomized", "-o", "V.npy")
+    assert code == 0
+    assert shown.count(HIDE_CURSOR) == shown.count(SHOW_CURSOR) == 1
+    bars, summary = shown.split(SHOW_CURSOR)
+    assert " (2)" in bars
+    assert "Modes" in bars
+    assert "pod: 3 modes" in summary
+
+
+def test_a_warning_above_the_bar_stays_one_line_of_plain_text(files):
+    name = "[bold]" + "long" * 30 + ".npy"
+    np.save(name, files[0])
+    _, shown = on_terminal("select", name, "-r", "4")
+    bars, _ = shown.split(SHOW_CURSOR)
+    assert f"qdeim: warning: {name}: " in bars
 
 
 def test_start_up_imports_nothing_heavy(files):
@@ -224,7 +271,9 @@ def test_compare_agrees_with_project_under_all_options(qdeim, files, rng):
 
 @pytest.mark.parametrize("suffix", CONTAINERS)
 def test_reduce_matches_dense_products(qdeim, rng, suffix):
-    state, modes, dense = orthonormal(rng, 200, 5, True), orthonormal(rng, 200, 4), gaussian(rng, (200, 200))
+    state = orthonormal(rng, 200, 5, True)
+    modes = orthonormal(rng, 200, 4)
+    dense = gaussian(rng, (200, 200))
     scattered = sparse.random_array((200, 200), density=0.03, random_state=rng)
     np.savez("in.npz", V=state, U=modes, D=dense, b=dense[0])
     scipy.io.mmwrite("A.mtx", scattered)

@@ -37,7 +37,12 @@ def random_words(chance, parameters):
 def test_both_parsers_agree(monkeypatch, name):
     command = import_module(f"qdeim_cli.cli.{name}").COMMAND
     calls = []
-    monkeypatch.setattr(Command, "run", lambda self, given, arguments: calls.append(given) or 0)
+
+    def record(self, given, arguments):
+        calls.append(given)
+        return 0
+
+    monkeypatch.setattr(Command, "run", record)
     chance = random.Random(0)
     for _ in range(60):
         words = random_words(chance, command.parameters)
