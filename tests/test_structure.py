@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "formats": BASE,
     "fields": {*BASE, "preprocessing", "formats"},
     "results": {*BASE, "formats", "fields"},
-    "model": {*BASE, "preprocessing", "formats", "fields", "results", "decomposition", "approximation"},
+    "model": {*BASE, "preprocessing", "formats", "fields", "results", *(MATHEMATICS - {"selection"})},
     "plots": {*BASE, "formats", "fields", "model"},
     "jobs": {*BASE, "preprocessing", "formats", "fields", "results", "model", "plots", *MATHEMATICS},
     "cli": {"engine", "search", "jobs"},

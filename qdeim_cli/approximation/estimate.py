@@ -86,7 +86,8 @@ def _given_noisy(rows: Array, deviations: Array, noise: Array) -> Posterior:
 
 def _given_constraints(constraints: Array, deviations: Array) -> Posterior:
     """Condition p unknowns of unit variance on K x p independent constraints. The first m unknowns are z."""
-    count, modes = len(constraints), len(deviations)
+    count = len(constraints)
+    modes = len(deviations)
     packed, scales = np.linalg.qr(adjoint(constraints), mode="raw")
     lower = np.tril(packed[:, :count]).conj()
 
@@ -98,12 +99,13 @@ def _given_constraints(constraints: Array, deviations: Array) -> Posterior:
     rotation = (-deviations[:, None] * reflectors[:modes] @ triangle) @ adjoint(reflectors)
     rotation[np.diag_indices(modes)] += deviations
 
-    fixed, free = rotation[:, :count], rotation[:, count:]
+    fixed = rotation[:, :count]
+    free = rotation[:, count:]
     return Posterior(free, lambda readings: fixed @ np.linalg.solve(lower, readings))
 
 
 def expected_error(root: Array, deviations: Array) -> float:
-    """The root mean square of the error in the W-norm, over that of the anomaly."""
+    """Return the root mean square of the error in the W-norm, over that of the anomaly."""
     return float(np.linalg.norm(root / deviations[0]) / np.linalg.norm(deviations / deviations[0]))
 
 
@@ -115,18 +117,22 @@ class Estimate:
     groups: list[tuple[Array, Array]] = field(default_factory=list)
 
     def expected_error(self, deviations: Array) -> float | None:
+        """Return the root mean square of the snapshots' expected errors, or None if all were interpolated."""
+        if not self.groups:
+            return None
         squares = [len(columns) * expected_error(root, deviations) ** 2 for columns, root in self.groups]
-        return float(np.sqrt(sum(squares) / self.coefficients.shape[1])) if squares else None
+        return float(np.sqrt(sum(squares) / self.coefficients.shape[1]))
 
 
 def estimate(
     name: str, interpolant: Interpolant, rows: Array, readings: Array, deviations: Array | None, noise: Array | None
 ) -> Estimate:
-    """Interpolation where it is defined and no noise is given, and else the posterior. Readings may be NaN.
+    """Find m x N coefficients: by interpolation where it is defined and no noise is given, and else by the posterior.
 
-    `rows` are the K x m unweighted rows of the basis, and `readings` are less the mean.
+    `rows` are the K x m unweighted rows of the basis, and the K x N `readings` are anomalies, which may be NaN.
     """
-    modes, present = rows.shape[1], ~np.isnan(readings)
+    modes = rows.shape[1]
+    present = ~np.isnan(readings)
     if noise is None and present.all() and len(rows) >= modes:
         return Estimate(interpolant.coefficients(readings))
     result = Estimate(np.empty((modes, readings.shape[1]), double(rows.dtype, readings.dtype)))

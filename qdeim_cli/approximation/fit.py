@@ -9,9 +9,10 @@ from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix, double
 from ..engine.orders import Order, Patch, Sums
 from ..engine.staging import Sink, stage
-from ..engine.views import root_weights
 from ..linalg.dense import EPS, adjoint, column_squares, gram_factor, triangle
 from ..linalg.geometry import Geometry, unit_scale
+from ..linalg.inner_product import InnerProduct
+from ..preprocessing.offset import Offset
 from .rebuilding import Operands, Rebuilt, Squares, rebuild
 
 _MAX_SWEEPS = 4
@@ -29,8 +30,8 @@ class Fitting:
     basis: Matrix
     geometry: Geometry
     snapshots: Matrix
-    mean: Matrix | None
-    weights: Matrix | None
+    offset: Offset
+    inner: InnerProduct
     starts: Sequence[int]  # each variable's first row, and then n
 
 
@@ -69,22 +70,22 @@ class Fit:
         return self.guess.scale
 
     def errors(self, coefficients: Array) -> Array:
-        """The error of the leading modes times these coefficients, by Pythagoras."""
+        """Find each snapshot's error with these coefficients of the leading modes, by Pythagoras."""
         difference = self.coefficients.astype(double(self.coefficients.dtype, coefficients.dtype))
         difference[: len(coefficients)] -= coefficients
         return np.asarray(np.sqrt(self.residuals**2 + column_squares(self.factor @ difference * self.scale)))
 
     def best_errors(self, rank: int) -> Array:
-        """The error of the orthogonal projection onto the leading modes."""
+        """Find each snapshot's error under the orthogonal projection onto the leading modes."""
         dropped = self.factor[rank:] @ self.coefficients * self.scale
         return np.asarray(np.sqrt(self.residuals**2 + column_squares(dropped)))
 
     def relative(self, errors: Array) -> float:
-        """In the Frobenius norm. Zero snapshots, reproduced, have no error."""
+        """Relate the errors to the snapshots, in the Frobenius norm. Zero snapshots, reproduced, have no error."""
         return float(np.linalg.norm(errors) / np.linalg.norm(self.norms)) if errors.any() else 0.0
 
     def relative_each(self, errors: Array) -> Array:
-        """A snapshot that is zero is compared with the largest."""
+        """Relate each error to its own snapshot. One that is zero is compared with the largest."""
         return np.asarray(errors / np.where(self.norms > 0, self.norms, self.norms.max() or 1.0))
 
 
@@ -93,7 +94,8 @@ def fit(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | Non
 
     That takes one sweep, unless the guess is so poor that its error hides the best one.
     """
-    engine, modes = order.engine, fitting.basis.shape[1]
+    engine = order.engine
+    modes = fitting.basis.shape[1]
     engine.require(8 * order.count * fitting.basis.row_bytes, f"fitting {modes} modes to {order.count} snapshots")
     first = _measure(order, fitting, guess, 1.0, consumers)
     if not _SAFE_SQUARES[0] < first.squares.norms.sum() < _SAFE_SQUARES[1]:
@@ -110,7 +112,7 @@ def fit(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | Non
 
     factor = fitting.geometry.stretch(np.eye(modes))
     if first.lost.any():
-        factor = triangle(gram_factor(np.eye(modes) - first.lost)[0] @ factor)
+        factor = triangle(gram_factor(np.eye(modes) - first.lost).factor @ factor)
     return Fit(coefficients, np.sqrt(residuals), np.sqrt(first.squares.norms.sum(axis=0)), factor, first)
 
 
@@ -144,9 +146,7 @@ def _measure(
         basis, mean, weights = patch.narrow
         data = patch.snapshots
         assert basis and data
-        roots = None
-        if fitting.weights and weights:
-            roots = root_weights(fitting.weights.name, weights.values, data.values, data.start)
+        roots = fitting.inner.roots_in_block(weights, data)
         operands = Operands.of(basis, data, mean, roots, fitting.starts)
         coefficients = guess(data) if callable(guess) else guess[:, patch.columns]
         rebuilt = rebuild(operands, coefficients, scale, wanted.fields is not None, wanted.row_errors is not None)
@@ -161,7 +161,8 @@ def _measure(
         found = (coefficients,) if callable(guess) else ()
         return Sums((*rebuilt.squares, *found), (operands.count_present(), adjoint(left_out) @ left_out))
 
-    sums = order.sweep("Measuring errors", [fitting.basis, fitting.mean, fitting.weights], fitting.snapshots, visit)
+    narrow = [fitting.basis, fitting.offset.means, fitting.inner.column]
+    sums = order.sweep("Measuring errors", narrow, fitting.snapshots, visit)
     squares = Squares(*sums.by_snapshot[: len(Squares._fields)])
     present_rows, lost = sums.common
     return Measurement(sums.by_snapshot[-1] if callable(guess) else guess, squares, present_rows, lost, scale)

@@ -10,10 +10,11 @@ from ..engine.orders import ByRows, Order, Patch, Sums
 from ..engine.rows import Rows
 from ..engine.staging import Sink
 from ..engine.sweep import Engine
-from ..engine.views import root_weights
 from ..errors import QdeimError
 from ..linalg.dense import EPS, TIE, adjoint, spectral_norm
 from ..linalg.geometry import Geometry
+from ..linalg.inner_product import InnerProduct
+from ..preprocessing.offset import NO_OFFSET, Offset
 
 # Beyond this constant, rounding alone can make the error as large as the data.
 SINGULAR = 1 / EPS
@@ -54,7 +55,7 @@ class Interpolant:
         return np.asarray(np.linalg.solve(triangle, rotated))
 
     def coefficients(self, values: Array) -> Array:
-        """The m x N (least-squares) fit of the basis to K x N values at the indices."""
+        """Fit the basis to K x N values at the indices, by least squares if K > m. Return the m x N coefficients."""
         return self._solve(adjoint(self._factors[0]) @ (values * self.roots))
 
     @property
@@ -73,7 +74,7 @@ class Interpolant:
         return spectral_norm(self.geometry.stretch(self._inverse))
 
     def within(self, limit: float | None) -> bool:
-        """A constant that equals the limit in exact arithmetic meets it."""
+        """Tell whether the constant meets the limit. One that equals it in exact arithmetic does."""
         return limit is None or self.constant <= limit * (1 + TIE)
 
     def require_regular(self, name: str) -> None:
@@ -84,13 +85,9 @@ class Interpolant:
             )
 
 
-def interpolant_at(engine: Engine, rows: Rows, geometry: Geometry, weights: Matrix | None) -> Interpolant:
-    """`rows` and `geometry` are those of the weighted basis."""
-    roots = np.ones((len(rows), 1))
-    if weights is not None:
-        at_indices, _ = engine.gather(weights, rows.ids)
-        roots = root_weights(weights.name, at_indices, np.zeros_like(at_indices), 0)
-    return Interpolant(rows.ids, rows.values, geometry, roots)
+def interpolant_at(engine: Engine, rows: Rows, geometry: Geometry, inner: InnerProduct) -> Interpolant:
+    """Make the interpolant from `rows` and `geometry`, which are those of W^(1/2) U."""
+    return Interpolant(rows.ids, rows.values, geometry, inner.gather_roots(engine, rows.ids))
 
 
 @dataclass(frozen=True)
@@ -110,11 +107,11 @@ class Known:
 
 @dataclass(frozen=True)
 class Expansion:
-    """U times m x N coefficients, plus the mean. Rows that are masked in either get `fill`."""
+    """U times m x N coefficients, plus the offset. Rows that are masked in either get `fill`."""
 
     basis: Matrix
     coefficients: Array
-    mean: Matrix | None = None
+    offset: Offset = NO_OFFSET
     fill: float = 0
     known: Known | None = None
 
@@ -125,11 +122,10 @@ class Expansion:
             basis, mean = patch.narrow
             assert basis
             coefficients = self.coefficients[:, patch.columns]
-            dtype = double(basis.values.dtype, coefficients.dtype, mean.values.dtype if mean else float)
+            dtype = double(basis.values.dtype, coefficients.dtype, self.offset.dtype)
             values = order.empty((len(basis.values), coefficients.shape[1]), dtype)
             np.matmul(basis.values, coefficients, out=values)
-            if mean:
-                values += mean.values
+            self.offset.in_block(mean).restore(values)
             for block in (basis, mean):
                 if block and block.masked is not None:
                     np.copyto(values, self.fill, where=block.masked[:, None])
@@ -138,7 +134,7 @@ class Expansion:
             order.write(sink, basis.start, patch.columns, values)
             return Sums()
 
-        order.sweep("Writing", [self.basis, self.mean], None, visit)
+        order.sweep("Writing", [self.basis, self.offset.means], None, visit)
 
 
 def write_expansion(engine: Engine, basis: Matrix, coefficients: Array, sink: Sink, known: Known | None = None) -> None:

@@ -10,19 +10,20 @@ import numpy as np
 from ..engine.blocks import Block
 from ..engine.matrix import Array, double, length, shifted, split
 from ..linalg.dense import adjoint, column_squares, row_squares
+from ..preprocessing.offset import OffsetRows
 
 _TILE_VALUES = 1 << 17  # a tile and its temporaries stay in the cache
 _LEAST_TILE_WIDTH = 256
 
 
 class Squares(NamedTuple):
-    """Sums over the unmasked rows, for each of N snapshots and each of V variables. All but `plain` are weighted."""
+    """Sums over the unmasked rows, for N snapshots and v variables. All but `plain` are weighted."""
 
     overlap: Array  # m x N: U* W times the error
-    plain: Array  # V x N, of the error
-    errors: Array  # V x N
-    anomalies: Array  # V x N, of the snapshots minus the mean; zero without a mean
-    norms: Array  # V x N, of the snapshots
+    plain: Array  # v x N, of the error
+    errors: Array  # v x N
+    anomalies: Array  # v x N, of the snapshots minus the mean; zero without a mean
+    norms: Array  # v x N, of the snapshots
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Operands:
 
     basis: Array
     snapshots: Array
-    mean: Array | None
+    offset: OffsetRows
     roots: Array | None  # W^(1/2), as a column
     masked: Array
     variables: list[slice]  # the rows of each, which may be none
@@ -63,7 +64,7 @@ class Operands:
         return cls(
             basis=_zeroed(basis, masked),
             snapshots=_zeroed(snapshots, masked),
-            mean=None if mean is None else _zeroed(mean, masked),
+            offset=OffsetRows(None if mean is None else _zeroed(mean, masked)),
             roots=roots,
             masked=masked,
             variables=[slice(*pair) for pair in pairwise(edges)],
@@ -93,26 +94,26 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
 
     Values are multiplied by `scale` before they are squared.
     """
-    snapshots, mean = operands.snapshots, operands.mean
-    dtype = double(operands.basis.dtype, snapshots.dtype, coefficients.dtype, float if mean is None else mean.dtype)
+    snapshots = operands.snapshots
+    dtype = double(operands.basis.dtype, snapshots.dtype, coefficients.dtype, operands.offset.dtype)
     by_variable = np.zeros((4, len(operands.variables), snapshots.shape[1]))
     squares = Squares(np.zeros(coefficients.shape, dtype), *by_variable)
     fields = np.empty_like(snapshots, dtype) if keep_fields else None
     rows_summed = np.zeros(len(snapshots)) if by_row else None
-    offset = _offset(operands)
+    blanking_offset = operands.offset.with_blanks(operands.masked)
 
     for variable, rows, columns in _tiles(operands):
         values = snapshots[rows, columns].astype(dtype, copy=False)
-        anomalies = values if mean is None else values - mean[rows]
+        anomalies = operands.offset.part(rows).remove(values)
         expansion = np.empty_like(values) if fields is None else fields[rows, columns]
         np.matmul(operands.basis[rows], coefficients[:, columns], out=expansion)
         error = anomalies - expansion
-        if fields is not None and offset is not None:
-            expansion += offset[rows]
+        if fields is not None:
+            blanking_offset.part(rows).restore(expansion)
 
         roots = None if operands.roots is None else operands.roots[rows]
         squares.norms[variable, columns] += _weighted_squares(values, roots, scale)
-        if mean is not None:
+        if operands.offset.means is not None:
             squares.anomalies[variable, columns] += _weighted_squares(anomalies, roots, scale)
         if scale != 1:
             error *= scale
@@ -127,13 +128,6 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
         squares.errors[variable, columns] += error_squares
         squares.overlap[:, columns] += adjoint(operands.basis[rows]) @ error
     return Rebuilt(squares, fields, rows_summed)
-
-
-def _offset(operands: Operands) -> Array | None:
-    """Return the column that turns U times the coefficients into fields: the mean, and NaN in the masked rows."""
-    if not operands.masked.any():
-        return operands.mean
-    return np.where(operands.masked[:, None], np.nan, 0 if operands.mean is None else operands.mean)
 
 
 def _tiles(operands: Operands) -> Iterator[tuple[int, slice, slice]]:

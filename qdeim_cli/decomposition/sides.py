@@ -1,4 +1,4 @@
-"""The snapshots as a tall matrix. This is the one place where POD centres, masks and weights them.
+"""The snapshots as a tall matrix. This is the one place where POD has them centred, masked and weighted.
 
 The long side is the one that is swept: the rows of a tall snapshot matrix, or the snapshots of a wide one.
 """
@@ -18,7 +18,9 @@ from ..engine.team import T
 from ..engine.views import Rearranged, Transposed
 from ..errors import QdeimError
 from ..linalg.dense import spread, squared
-from ..linalg.inner_product import InnerProduct, Root
+from ..linalg.inner_product import InnerProduct
+from ..linalg.weighting import Root
+from ..preprocessing.centring import MeanSnapshot, centre_rows, share_of_correction
 from .plan import SHORT_SIDE
 from .tall import Census, Cut, Part, Prepared, Tall, in_precision
 
@@ -39,7 +41,7 @@ def open_side(engine: Engine, snapshots: Matrix, center: bool, inner: InnerProdu
     matrix = transposed if present.all() else _PresentColumns(transposed, present)
     side = SnapshotSide(engine, matrix, present=present)
     if center:
-        side = replace(side, means=_find_means(side))
+        side = replace(side, mean=_find_mean(side))
     return replace(side, root=inner.root(present), root_dtype=inner.dtype)
 
 
@@ -58,25 +60,12 @@ class RowSide(Tall):
         values = self._scaled(source, dtype)
         if not self.center:
             return Prepared(in_precision(values, dtype))
-        means = self._row_means(values)
-        values = _subtract(values, means, in_place=values is not source)
-        # The first mean's rounding would be a mode of its own. In single precision `constrain` removes that mode.
-        if values.dtype == double(values.dtype):
-            corrections = self._row_means(values)
-            values -= corrections
-            means = means + corrections
-        return Prepared(in_precision(values, dtype), means)
-
-    def _row_means(self, values: Array) -> Array:
-        """Return a column of means."""
-        if self.inner.couples_rows:  # then a row is met in several blocks, and must be rounded alike in each
-            return np.asarray(np.ascontiguousarray(values).mean(axis=1, keepdims=True))
-        count = values.shape[1]
-        return np.asarray(values @ np.full(count, 1 / count, values.dtype))[:, None]  # several times faster
+        centred = centre_rows(values, in_place=values is not source, repeatably=self.inner.couples_rows)
+        return Prepared(in_precision(centred.values, dtype), centred.means)
 
     def constrain(self, vectors: Array) -> Array:
-        if self.center:
-            return np.asarray(vectors - vectors.mean(axis=0))
+        if self.center:  # centring in single precision leaves a trace of the constant vector
+            return centre_rows(vectors.T).values.T
         return vectors
 
     def sample(self, count: int) -> Array:
@@ -104,7 +93,7 @@ class SnapshotSide(Tall):
     """A is the transpose of L* (X - mean) over the unmasked rows of X, where W = L L*."""
 
     present: Array = field(default_factory=lambda: np.empty(0, bool))  # for each row of X: it is not masked
-    means: tuple[Array, ...] = ()  # the mean is their sum; they are subtracted in turn, so that its rounding cancels
+    mean: MeanSnapshot | None = None
     root: Root = field(default_factory=Root)
     root_dtype: np.dtype = field(default_factory=double)
 
@@ -114,20 +103,15 @@ class SnapshotSide(Tall):
 
     @property
     def is_centred(self) -> bool:
-        return bool(self.means)
+        return self.mean is not None
 
     def centre(self, values: Array, dtype: np.dtype) -> Array:
         """Scale and centre some snapshots, which are the rows of `values`."""
         source = values
         values = self._scaled(source, dtype)
-        if not self.means:
+        if self.mean is None:
             return values
-        first, correction = (mean * self.scale for mean in self.means)
-        if values.dtype != double(values.dtype):  # this mean's rounding changes A*A only by its square
-            return _subtract(values, (first + correction).astype(values.dtype), in_place=values is not source)
-        values = _subtract(values, first, in_place=values is not source)
-        values -= correction
-        return values
+        return self.mean.scaled(self.scale).centre(values, in_place=values is not source)
 
     def prepare(self, values: Array, dtype: np.dtype) -> Prepared:
         return Prepared(in_precision(self.root.apply(self.centre(values, dtype)), dtype))
@@ -138,8 +122,8 @@ class SnapshotSide(Tall):
 
     def survey(self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None) -> tuple[T, Census]:
         census = Census(masked_rows=int((~self.present).sum()))
-        if self.means:
-            mean = self.means[0] + self.means[1]
+        if self.mean is not None:
+            mean = self.mean.values
             norm = float(np.hypot.reduce(np.abs(self.root.apply(mean)))) * self.scale
             census = replace(census, mean=Dense(self.with_masked_rows(mean[:, None], np.nan)), mean_norm=norm)
         return self.sweep(label, visit, cut, start), census
@@ -158,21 +142,13 @@ def fill_masked(block: Block, values: Array, fill: float) -> Array:
     return np.where(block.masked[:, None], fill, values)
 
 
-def _subtract(values: Array, means: Array, in_place: bool) -> Array:
-    """Subtract in place where `values` is a copy of our own, which saves a third of the time."""
-    return np.asarray(np.subtract(values, means, out=values if in_place else None))
-
-
-def _find_means(side: SnapshotSide) -> tuple[Array, Array]:
+def _find_mean(side: SnapshotSide) -> MeanSnapshot:
     """Find the mean of a few snapshots, and in one sweep the small correction that makes it the mean of all."""
     count = side.matrix.shape[0]
     some = side.sample(_SNAPSHOTS_IN_FIRST_MEAN)
-    first = (some / len(some)).sum(axis=0)
-
-    def visit(part: Part) -> Array:
-        return np.asarray(np.full(len(part.values), 1 / count) @ (part.values - first))
-
-    return first, side.sweep("Mean", visit, Cut(least_rows=1))
+    rough = (some / len(some)).sum(axis=0)
+    correction = side.sweep("Mean", lambda part: share_of_correction(part.values, rough, count), Cut(least_rows=1))
+    return MeanSnapshot(rough, correction)
 
 
 class _PresentColumns(Rearranged):

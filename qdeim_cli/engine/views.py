@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import QdeimError
-from .matrix import Array, Matrix, Storage, double, split
+from .matrix import Array, Matrix, Storage, split
 
 
 class View(Matrix):
@@ -88,51 +87,3 @@ class Transposed(Rearranged):
 
     def locate(self, row: int, column: int) -> str:
         return self.source.locate(column, row)
-
-
-class Weighted(View):
-    """W^(1/2) times the source, for a column of weights."""
-
-    def __init__(self, source: Matrix, weights: Matrix) -> None:
-        super().__init__(source)
-        self.weights = weights
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        values = self.source.read(rows, columns)
-        return values * root_weights(self.weights.name, self.weights.read_rows(rows), values, rows.start)
-
-    def take(self, rows: Array) -> Array:
-        values, weights = self.source.take(rows), self.weights.take(rows)
-        return (
-            np.asarray(values * np.sqrt(weights)) if ((weights >= 0) & (weights < np.inf)).all() else super().take(rows)
-        )
-
-
-def weighted(source: Matrix, weights: Matrix | None) -> Matrix:
-    return source if weights is None else Weighted(source, weights)
-
-
-def root_weights(name: str, weights: Array, values: Array, first_row: int) -> Array:
-    """Square roots of a column of weights. A row of `values` that holds no data needs no valid weight."""
-    valid = (weights >= 0) & np.isfinite(weights)
-    if not valid.all():
-        needed = np.flatnonzero(~valid[:, 0] & (np.abs(values) > 0).any(axis=1))
-        if needed.size:
-            row = needed[0]
-            raise QdeimError(
-                f"{name}: the weight of row {first_row + row} is {weights[row, 0]}; it must be positive or zero"
-            )
-        weights = np.where(valid, weights, 1.0)
-    return np.asarray(np.sqrt(weights))
-
-
-class Offset(View):
-    """The source minus a column."""
-
-    def __init__(self, source: Matrix, column: Matrix) -> None:
-        super().__init__(source)
-        self.column = column
-        self.dtype = double(source.dtype, column.dtype)
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        return np.asarray(self.source.read(rows, columns) - self.column.read_rows(rows))

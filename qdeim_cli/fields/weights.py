@@ -1,51 +1,48 @@
-"""The weights of rows: from a file, from the cells' areas, or to give variables and rows an equal say."""
+"""The inner product that --weights names: a weight for each row or site, the cells' areas, or a mass matrix."""
 
 import os
 from functools import cached_property
 
 import numpy as np
 
-from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix, Sparse, split
-from ..engine.store import Staged, Store
-from ..engine.sweep import Engine
-from ..engine.views import View, root_weights
+from ..engine.views import View
 from ..errors import QdeimError
 from ..formats.cf import named_in
 from ..formats.files import Files
-from ..linalg.dense import EPS, row_squares
+from ..linalg.inner_product import IDENTITY, InnerProduct, MassMatrix, RowWeights
 from .axes import as_matrix
-from .columns import Computed, arrays_for, column_of, per_variable
+from .columns import Computed, arrays_for, column_of
 from .inputs import Source, open_sources
 from .joining import ROWS, joined
 from .layout import Coordinate, Layout, Variable
 
-STANDARDS = ("variable", "row")
 _SINGLE_ROUNDING = 1e-6
-_UNLIKE = 100
+_REGULAR_SPACING = 0.02  # how much the steps of a regular axis may differ
 
 
-def read_weights(files: Files, source: Source | None, layout: Layout, allow_mass_matrix: bool = False) -> Matrix | None:
-    """A column of weights, or a `Sparse` mass matrix."""
+def read_weights(files: Files, source: Source | None, layout: Layout, allow_mass_matrix: bool = False) -> InnerProduct:
+    """Open the inner product for fields on this layout. Without a source it is the plain one."""
     if source is None:
-        return None
+        return IDENTITY
     if isinstance(source, str) and source == "area" and not os.path.exists(source):
-        return _Clipped(joined([_areas(files, variable) for variable in layout.variables], ROWS))
+        return RowWeights(_Clipped(joined([_areas(files, variable) for variable in layout.variables], ROWS)))
+
     arrays = arrays_for(open_sources(files, source, "weights"), "weights", layout)
-    (name, entry), rows = arrays[0], layout.rows
-    if entry.shape == (rows, rows) and rows > 1:
+    name, entry = arrays[0]
+    if layout.rows > 1 and entry.shape == (layout.rows, layout.rows):
         if not allow_mass_matrix:
             raise QdeimError(
                 f"{name}: only `pod` and `reduce` take a mass matrix; give a vector here, such as its row sums"
             )
-        return _sparse(files, as_matrix(name, entry, (1,)))
+        return MassMatrix(_sparse(files, as_matrix(name, entry, (1,))))
     weights = column_of(files, arrays, layout)
     if weights.dtype.kind == "c":
         raise QdeimError(f"{name}: weights must be real and positive, not complex")
-    return _Clipped(weights)
+    return RowWeights(_Clipped(weights))
 
 
-def _sparse(files: Files, matrix: Matrix) -> Matrix:
+def _sparse(files: Files, matrix: Matrix) -> Sparse:
     if isinstance(matrix, Sparse):
         return matrix
     from scipy.sparse import csr_array
@@ -57,7 +54,7 @@ def _sparse(files: Files, matrix: Matrix) -> Matrix:
 
 
 class _Clipped(View):
-    """The cosine of a pole, in single precision, is a little below zero."""
+    """Weights in which rounding below zero becomes zero, as the cosine of a pole in single precision needs."""
 
     @cached_property
     def _lowest(self) -> float:
@@ -65,7 +62,9 @@ class _Clipped(View):
         return -_SINGLE_ROUNDING * max(np.nanmax(self.source.read_rows(span), initial=0) for span in spans)
 
     def _clipped(self, values: Array) -> Array:
-        return np.where((values < 0) & (values >= self._lowest), 0, values) if (values < 0).any() else values
+        if not (values < 0).any():
+            return values
+        return np.where((values < 0) & (values >= self._lowest), 0, values)
 
     def read(self, rows: slice, columns: slice) -> Array:
         return self._clipped(self.source.read(rows, columns))
@@ -75,16 +74,27 @@ class _Clipped(View):
 
 
 def _areas(files: Files, variable: Variable) -> Matrix:
+    """Return the areas of the variable's cells: its own cell measures if it has any, or else cos(latitude)."""
     measures = named_in(variable, "cell_measures")  # type: ignore[arg-type]
-    if found := [entry for name in measures for entry in variable.companions() if entry.name == name]:
-        area = Coordinate(min(found, key=lambda entry: "area" not in entry.name.lower()))
-        return Computed(area.name, variable.size, lambda rows: variable.at(area, rows))
-    if (latitude := variable.coordinate("latitude")) is None:
+    found = [entry for name in measures for entry in variable.companions() if entry.name == name]
+    if not found:
+        return _cosines(files, variable)
+    areas = [entry for entry in found if "area" in entry.name.lower()]
+    area = Coordinate(areas[0] if areas else found[0])
+    return Computed(area.name, variable.size, lambda rows: variable.at(area, rows))
+
+
+def _cosines(files: Files, variable: Variable) -> Matrix:
+    latitude = variable.coordinate("latitude")
+    if latitude is None:
         raise QdeimError(
             f"--weights area needs latitudes or cell areas, and '{variable.name}' has neither; give a file of weights"
         )
-    axes = [latitude, *filter(None, [variable.coordinate("longitude")])]
-    if not all(map(_is_regular, axes)) or len({axis.dimensions for axis in axes}) < len(axes):
+    longitude = variable.coordinate("longitude")
+    is_regular = _is_regular(latitude)
+    if longitude is not None:
+        is_regular = is_regular and _is_regular(longitude) and longitude.dimensions != latitude.dimensions
+    if not is_regular:
         files.warn_once(variable.name, "the grid is not regular, so cos(latitude) only approximates its cells' areas")
 
     def cosines(rows: Array) -> Array:
@@ -95,61 +105,9 @@ def _areas(files: Files, variable: Variable) -> Matrix:
 
 
 def _is_regular(axis: Coordinate) -> bool:
+    """Tell whether the coordinate is one axis with equal steps. Longitudes may wrap."""
     if len(axis.dimensions) > 1:
         return False
-    steps = np.abs((np.diff(axis.take(np.arange(min(axis.entry.size, 1 << 20)))) + 180) % 360 - 180)
-    return not len(steps) or bool(np.ptp(steps) <= 0.02 * steps.max())
-
-
-def _row_energies(values: Array, center: bool) -> Array:
-    """Each row's sum of squares. After centring, what is left of a constant row is rounding, and counts as 0."""
-    if not center:
-        return row_squares(values)
-    energies = row_squares(values - values.mean(axis=1, keepdims=True))
-    return np.where(energies <= (16 * EPS) ** 2 * row_squares(values), 0, energies)
-
-
-def variable_sizes(engine: Engine, matrix: Matrix, layout: Layout, weights: Matrix | None, center: bool) -> Array:
-    """The root of each variable's weighted sum of squares, per snapshot."""
-
-    def visit(block: Block, own: Block | None = None) -> Array:
-        energies = _row_energies(block.values, center)
-        if weights and own:
-            energies *= root_weights(weights.name, own.values, block.values, block.start)[:, 0] ** 2
-        return np.bincount(np.searchsorted(layout.starts, block.ids, "right") - 1, energies, len(layout.variables))
-
-    return np.sqrt(engine.sweep("Sizes", [matrix, weights] if weights else [matrix], visit) / matrix.shape[1])
-
-
-def warning_about_sizes(layout: Layout, sizes: Array) -> str | None:
-    small, large = (layout.variables[place].name for place in (np.where(sizes, sizes, np.inf).argmin(), sizes.argmax()))
-    if (ratio := sizes.max() / sizes[sizes > 0].min(initial=np.inf)) < _UNLIKE:
-        return None
-    return (
-        f"'{large}' is {ratio:.3g} times the size of '{small}', which the modes will ignore; add --standardize variable"
-    )
-
-
-def standardized(
-    engine: Engine, matrix: Matrix, layout: Layout, weights: Matrix | None, center: bool, by: str
-) -> Matrix:
-    """The weights, divided by each variable's squared size or by each row's variance. What never varies gets 0."""
-    if by == "variable":
-        sizes = variable_sizes(engine, matrix, layout, weights, center)
-        factors = per_variable(
-            matrix.name, layout, list(np.divide(1, sizes**2, out=np.zeros_like(sizes), where=sizes > 0))
-        )
-    else:
-
-        def inverse_variances(values: Array) -> Array:
-            energies = _row_energies(np.nan_to_num(values), center=True)
-            return np.divide(values.shape[1], energies, out=np.zeros_like(energies), where=energies > 0)[:, None]
-
-        store = Store(engine, matrix, 1, np.dtype(float))
-        engine.sweep("Variances", [matrix], lambda block: store.write(block.start, inverse_variances(block.values)))
-        factors = Staged(Computed(matrix.name, layout.rows, lambda rows: inverse_variances(matrix.take(rows))), store)
-    return (
-        Computed(weights.name, layout.rows, lambda rows: weights.take(rows) * factors.take(rows))
-        if weights
-        else factors
-    )
+    degrees = axis.take(np.arange(min(axis.entry.size, 1 << 20)))
+    steps = np.abs((np.diff(degrees) + 180) % 360 - 180)
+    return not len(steps) or bool(np.ptp(steps) <= _REGULAR_SPACING * steps.max())

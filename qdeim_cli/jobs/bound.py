@@ -1,18 +1,21 @@
 import threading
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 
 from ..approximation.bounds import last_pivot, log10_bounds
+from ..approximation.interpolation import Interpolant
 from ..engine.blocks import Block
 from ..errors import ConstantNotMet, UsageError, require_positive
 from ..fields.inputs import Source
 from ..fields.snapshots import Reading
+from ..model.evaluation import Evaluation, SampledModel
+from ..model.stored import with_mean, with_weights
 from ..option import Option
 from . import options
 from .job import job
-from .sampled import open_trial, order_for, sample_basis, try_points
+from .model_inputs import open_with_snapshots, sample_basis
 from .session import Session
 
 
@@ -79,24 +82,42 @@ def bound(
     if plot is not None and snapshots is None:
         raise UsageError("--plot shows errors, which need snapshots")
     if basis is None and max_constant is None and rows is not None and rank is not None:
-        return _a_priori(rows, rank)
+        return _bound_by_shape(rows, rank)
     if basis is None or indices is None or rows is not None:
         raise UsageError("give a basis and its indices; or --rows and --rank alone, for the a priori bounds")
     save_plot = run.plot(plot)
-    model, data = open_trial(
-        run, basis, rank, snapshots, reading, weights=weights, **({} if snapshots is None else {"mean": mean})
-    )
-    rows, rank = model.basis.shape
+    model, data = open_with_snapshots(run, basis, rank, snapshots, reading)
+    if data:
+        model = with_mean(run.files, model, mean)
+    model = with_weights(run.files, model, weights)
 
     first_mode = _Peak()
     interpolant = sample_basis(run, model, indices, one_based, first_mode.watch)
-    geometry = interpolant.geometry
-    peak = run.engine.team.combine(first_mode.value, max) / abs(geometry.stretch(np.eye(rank))[0, 0])
-    sigma_min = geometry.singular_range[0]
-    trial = None
+    result = _bound_constant(model.layout.rows, interpolant, run.engine.team.combine(first_mode.value, max))
     if data:
-        trial = try_points(run, order_for(run, model, interpolant, data), model, interpolant, data)
-    result = BoundResult(
+        sampled = SampledModel(run.engine, model, interpolant)
+        evaluation = sampled.evaluate(sampled.choose_order(data), data)
+        result = replace(
+            result,
+            relative_error=evaluation.relative_error,
+            best_relative_error=evaluation.best_relative_error,
+            relative_error_bound=interpolant.constant * evaluation.best_relative_error,
+        )
+    if not interpolant.within(max_constant):
+        raise ConstantNotMet(f"the constant {interpolant.constant:.6g} exceeds the limit {max_constant:.6g}", result)
+    if save_plot and data:
+        save_plot(_draw_errors(data.name, evaluation, interpolant.constant))
+    return result
+
+
+def _bound_constant(rows: int, interpolant: Interpolant, first_mode_peak: float) -> BoundResult:
+    """Set the interpolant's constant beside the bounds that theory gives for a basis like its own."""
+    rank = interpolant.sampled.shape[1]
+    geometry = interpolant.geometry
+    first_mode_norm = abs(geometry.stretch(np.eye(rank))[0, 0])
+    peak = first_mode_peak / first_mode_norm
+    sigma_min, _ = geometry.singular_range
+    return BoundResult(
         rows=rows,
         rank=rank,
         log10_bounds=log10_bounds(rows, rank, peak, sigma_min),
@@ -106,18 +127,19 @@ def bound(
         inverse_norm=interpolant.inverse_norm,
         inverse_last_pivot=1 / last_pivot(interpolant.sampled),
         sigma_min=sigma_min,
-        relative_error=trial.relative_error if trial else None,
-        best_relative_error=trial.best_relative_error if trial else None,
-        relative_error_bound=interpolant.constant * trial.best_relative_error if trial else None,
     )
-    if not interpolant.within(max_constant):
-        raise ConstantNotMet(f"the constant {interpolant.constant:.6g} exceeds the limit {max_constant:.6g}", result)
-    if save_plot and trial and data:
-        save_plot(trial.figure(data.name, interpolant.constant))
-    return result
 
 
-def _a_priori(rows: int, rank: int) -> BoundResult:
+def _draw_errors(name: str, evaluation: Evaluation, constant: float) -> Any:
+    from ..plots import figures
+
+    best = evaluation.best
+    return figures.errors_per_snapshot(
+        name, best.relative_each(evaluation.errors), best.relative_each(best.residuals), constant
+    )
+
+
+def _bound_by_shape(rows: int, rank: int) -> BoundResult:
     if not 1 <= rank <= rows <= 10**18:
         raise UsageError(f"--rank {rank} must lie between 1 and --rows {rows}, which is at most 10^18")
     return BoundResult(rows, rank, log10_bounds(rows, rank), log10_bounds(rows, rank))

@@ -2,29 +2,31 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from ..approximation.fit import fit
-from ..approximation.interpolation import Interpolant
 from ..engine.matrix import Matrix
 from ..engine.orders import ByRows
-from ..engine.views import leading_columns, weighted
+from ..engine.sweep import Engine
+from ..engine.views import leading_columns
 from ..errors import QdeimError, UsageError, require_choice
 from ..fields.noise import read_noise
 from ..fields.snapshots import Reading
-from ..linalg.geometry import Geometry, measure
+from ..linalg.geometry import Geometry
+from ..model.evaluation import SampledModel, pose_fitting, values_at
 from ..model.model import Model
+from ..model.stored import with_mean, with_weights
 from ..option import Option
 from ..selection.methods import METHODS, choose
-from ..selection.problem import Settings
+from ..selection.problem import Constraints, Network, Settings
 from . import options
 from .job import job
 from .limits import Limits
+from .model_inputs import check_basis, open_with_snapshots
 from .network import Sensing
 from .options import Output
-from .sampled import fitting_of, open_trial, solve, values_at
 from .session import Session
 
 _MOST_RANKS = 20_000
@@ -113,78 +115,126 @@ def compare(
     >>> [line.rank for line in qdeim.compare(basis, snapshots, methods=["qdeim"], ranks=[2, 4]).results]
     [2, 4]
     """
-    methods = list(dict.fromkeys(map(str.strip, methods.split(",") if isinstance(methods, str) else methods)))
-    if ranks is not None:
-        ranks = parse_ranks(ranks if isinstance(ranks, str) else ",".join(map(str, np.atleast_1d(ranks))))
-    for method in methods:
-        require_choice("--methods", method, METHODS)
+    names = _parse_methods(methods)
+    sizes = _parse_rank_option(ranks)
     save_table = run.table(output)
     save_plot = run.plot(plot)
-    weighing = [METHODS[method].weighs_modes for method in methods]
-    if sensing.constrains and not all(weighing):
+    # A method that weighs the modes uses them all, and takes each rank as its number of points.
+    any_weighs = any(METHODS[name].weighs_modes for name in names)
+    all_weigh = all(METHODS[name].weighs_modes for name in names)
+    most_modes = 0 if all_weigh else max(sizes, default=0)
+    if sensing.constrains and not all_weigh:
         raise UsageError("--min-distance, --costs and --by-site go with --methods minerror alone")
-    if ranks and rank is not None and max(ranks) > rank and not all(weighing):
-        raise UsageError(f"--ranks goes up to {max(ranks)}, past --rank {rank}")
-    given = {"weights": weights} | ({} if snapshots is None else {"mean": mean})
-    model, data = open_trial(
-        run, basis, max(ranks) if ranks and not any(weighing) else rank, snapshots, reading, **given
-    )
-    modes, rows = model.basis, model.layout.rows
-    if ranks and max(ranks) > modes.shape[1] and not all(weighing):
-        raise QdeimError(f"{modes.name}: --ranks goes up to {max(ranks)}, but the basis has {modes.shape[1]} columns")
-    constraints, noise = limits.read(run, model, one_based), read_noise(run.files, sensing.noise, model.layout)
-    network = sensing.read(run, model) if any(weighing) else None
-    geometry = measure(run.engine, weighted(modes, model.weights))
-    run.warn(modes.name, geometry.warning(weighted=model.weights is not None))
-    judge = None if data is None else _Judge(run, model, geometry, data, noise)
+    if rank is not None and most_modes > max(rank, 0):
+        raise UsageError(f"--ranks goes up to {most_modes}, past --rank {rank}")
 
-    results = []
-    for rank in ranks or [modes.shape[1]]:
-        for method, weighs in zip(methods, weighing, strict=True):
-            start, passes = time.perf_counter(), run.engine.passes
-            used = modes if weighs else leading_columns(modes, rank)
-            own = (
-                replace(constraints, network=network, points=rank if ranks else limits.points)
-                if weighs
-                else constraints
-            )
-            outcome = choose(run.engine, used, method, own, settings)
-            cost = time.perf_counter() - start, run.engine.passes - passes
-            # Q-DEIMr assumes an orthonormal basis, but here the true geometry is known.
-            interpolant = replace(outcome.interpolant, geometry=geometry.leading(used.shape[1]))
-            count = len(interpolant.indices)
-            line = Comparison(method, rank, count, interpolant.constant if count >= used.shape[1] else None, *cost)
-            errors = judge.errors(replace(model, basis=used), interpolant, rank) if judge else {}
-            results.append(replace(line, expected_error=outcome.expected_error, **errors))  # type: ignore[arg-type]
+    model, data = open_with_snapshots(run, basis, rank if any_weighs else most_modes or rank, snapshots, reading)
+    if data:
+        model = with_mean(run.files, model, mean)
+    model = with_weights(run.files, model, weights)
+    rows, modes = model.basis.shape
+    if most_modes > modes:
+        raise QdeimError(f"{model.basis.name}: --ranks goes up to {most_modes}, but the basis has {modes} columns")
+    constraints = limits.read(run, model, one_based)
+    noise = read_noise(run.files, sensing.noise, model.layout)
+    network = sensing.read(run, model) if any_weighs else None
+    geometry = check_basis(run, model)
+    errors = _SnapshotErrors(run.engine, model, geometry, data) if data else None
+
+    contest = _Contest(run.engine, model, geometry, constraints, network, settings, noise, errors)
+    results = [contest.run_method(name, size) for size in sizes or [0] for name in names]
     if save_table:
-        lines = list(map(asdict, results))
-        used_keys = [key for key in lines[0] if any(line[key] is not None for line in lines)]
-        save_table([{key: line[key] for key in used_keys} for line in lines])
+        save_table(_without_empty_columns(results))
     if save_plot:
-        from ..plots import figures as plots
+        from ..plots import figures
 
-        save_plot(plots.comparison(modes.name, [asdict(result) for result in results]))
+        save_plot(figures.comparison(model.basis.name, [asdict(result) for result in results]))
     return CompareResult(rows, results)
 
 
-class _Judge:
+def _parse_methods(methods: str | Sequence[str]) -> list[str]:
+    words = methods.split(",") if isinstance(methods, str) else methods
+    names = list(dict.fromkeys(word.strip() for word in words))
+    for name in names:
+        require_choice("--methods", name, METHODS)
+    return names
+
+
+def _parse_rank_option(ranks: str | Sequence[int] | None) -> list[int]:
+    if ranks is None:
+        return []
+    if isinstance(ranks, str):
+        return parse_ranks(ranks)
+    return parse_ranks(",".join(map(str, np.atleast_1d(ranks))))
+
+
+def _without_empty_columns(results: list[Comparison]) -> list[dict[str, Any]]:
+    lines = [asdict(result) for result in results]
+    keys = [key for key in lines[0] if any(line[key] is not None for line in lines)]
+    return [{key: line[key] for key in keys} for line in lines]
+
+
+class _SnapshotErrors:
     """Errors on the snapshots. After one fit, each selection costs only its own rows."""
 
-    def __init__(self, run: Session, model: Model, geometry: Geometry, data: Matrix, noise: Matrix | None) -> None:
-        order = ByRows(run.engine, data.shape[1])  # each selection reads its rows from the copy that this order makes
-        self._run = run
-        self._data = order.prepare(data)
-        self._noise = noise
-        self._guess = np.zeros((model.basis.shape[1], data.shape[1]))
-        self._best = fit(order, fitting_of(model, geometry, self._data), self._guess)
+    def __init__(self, engine: Engine, model: Model, geometry: Geometry, snapshots: Matrix) -> None:
+        order = ByRows(engine, snapshots.shape[1])  # each selection reads its rows from the copy that this order makes
+        self._snapshots = order.prepare(snapshots)
+        self._zeros = np.zeros((model.basis.shape[1], order.count))
+        self._best = fit(order, pose_fitting(model, geometry, self._snapshots), self._zeros)
 
-    def errors(self, model: Model, interpolant: Interpolant, rank: int) -> dict[str, float | None]:
-        best, readings = self._best, values_at(self._run, self._data, interpolant.indices)
-        coefficients = solve(self._run, model, interpolant, readings, self._noise).coefficients
-        error = best.relative(best.errors(coefficients)) if np.isfinite(coefficients).all() else math.inf
-        anomaly = best.relative(best.errors(self._guess)) if model.mean else 0
-        return {
-            "relative_error": error,
-            "best_relative_error": best.relative(best.best_errors(rank)),
-            "anomaly_error": error / anomaly if anomaly else None,
-        }
+    def add_to(self, line: Comparison, sampled: SampledModel) -> Comparison:
+        """Return the line with the errors of its selection."""
+        best = self._best
+        coefficients = sampled.solve(values_at(sampled.engine, self._snapshots, sampled.ids)).coefficients
+        error = math.inf
+        if np.isfinite(coefficients).all():
+            error = best.relative(best.errors(coefficients))
+        anomaly = 0.0
+        if sampled.model.offset.means:
+            anomaly = best.relative(best.errors(self._zeros))
+        return replace(
+            line,
+            relative_error=error,
+            best_relative_error=best.relative(best.best_errors(line.rank)),
+            anomaly_error=error / anomaly if anomaly else None,
+        )
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """What all the selections of one comparison share."""
+
+    engine: Engine
+    model: Model
+    geometry: Geometry
+    constraints: Constraints
+    network: Network | None
+    settings: Settings
+    noise: Matrix | None
+    errors: _SnapshotErrors | None
+
+    def run_method(self, method: str, size: int) -> Comparison:
+        """Select and measure once. `size` is an entry of --ranks, or 0 without that option."""
+        basis = self.model.basis
+        rank = size or basis.shape[1]
+        constraints = self.constraints
+        if METHODS[method].weighs_modes:
+            constraints = replace(constraints, network=self.network, points=size or constraints.points)
+        else:
+            basis = leading_columns(basis, rank)
+
+        start = time.perf_counter()
+        passes_before = self.engine.passes
+        outcome = choose(self.engine, basis, method, constraints, self.settings)
+        seconds = time.perf_counter() - start
+        passes = self.engine.passes - passes_before
+
+        # Q-DEIMr assumes an orthonormal basis, but here the true geometry is known.
+        interpolant = replace(outcome.interpolant, geometry=self.geometry.leading(basis.shape[1]))
+        sampled = SampledModel(self.engine, replace(self.model, basis=basis), interpolant, self.noise)
+        constant = interpolant.constant if sampled.determines_modes else None
+        line = Comparison(
+            method, rank, len(sampled.ids), constant, seconds, passes, expected_error=outcome.expected_error
+        )
+        return self.errors.add_to(line, sampled) if self.errors else line

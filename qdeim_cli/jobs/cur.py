@@ -1,5 +1,5 @@
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from ..engine.sweep import Engine
 from ..engine.views import Transposed
 from ..errors import QdeimError, require_choice
 from ..fields.snapshots import Reading, read_field
+from ..formats.output.target import Target
 from ..option import Option
-from ..reduction.cur import factorize
+from ..reduction.cur import Picker, Skeleton, factorize
 from ..selection.methods import METHODS, choose
 from ..selection.problem import Constraints, Settings
 from . import options
@@ -72,52 +73,73 @@ def cur(
     """
     require_choice("--method", method, METHODS)
     settings = Settings(seed)
-    names = ("C", "U", "R", "rows", "columns")
-    targets = {} if output is None else run.outputs.bundle(output, names)
+    targets = {} if output is None else run.outputs.bundle(output, ("C", "U", "R", "rows", "columns"))
     whole = read_field(run.files, matrix, reading, "matrix").matrix
-    wide = whole.shape[0] < whole.shape[1]
-    if wide:
-        run.engine.require(4 * rank * whole.row_bytes, f"{whole.name}: holding {rank} of its rows")
 
     def pick(engine: Engine, vectors: Matrix) -> Interpolant:
         return choose(engine, vectors, method, Constraints(), settings).interpolant
 
-    found = factorize(run.engine, Transposed(whole) if wide else whole, rank, pick)
-    run.warn(whole.name, *found.pod.warnings)
-    rows, columns = (found.columns, found.rows) if wide else (found.rows, found.columns)
-    small = {
-        "U": found.middle,
-        "R": found.right,
-        "rows": rows.indices + one_based,
-        "columns": columns.indices + one_based,
-    }
-    sink = None
-    if wide:
-        if found.pod.masked_rows:
-            raise QdeimError(f"{whole.name}: {found.pod.masked_rows} columns are missing throughout; leave them out")
-        right = run.engine.gather(found.left, np.arange(whole.shape[1]))[0].T
-        small |= {"C": found.right.T, "U": found.middle.T, "R": right}
-    elif sink := run.sink(targets.get("C"), found.left.shape, whole.dtype):
-        write_expansion(run.engine, found.left, np.eye(rank), sink)
-    for name in filter(small.__contains__, targets):
-        targets[name].save(small[name])
-    bound = (rows.constant + columns.constant) * found.next_sigma
-    if found.error > bound and found.relative_error > _ROUNDING:
+    if whole.shape[0] < whole.shape[1]:
+        factors = _factor_wide(run, whole, rank, pick)
+    else:
+        factors = _factor_tall(run, whole, rank, pick, targets.get("C"))
+    skeleton = factors.skeleton
+    rows = factors.rows.indices + one_based
+    columns = factors.columns.indices + one_based
+    for name, values in {**factors.small, "rows": rows, "columns": columns}.items():
+        if name in targets:
+            targets[name].save(values)
+
+    bound = (factors.rows.constant + factors.columns.constant) * skeleton.next_sigma
+    if skeleton.error > bound and skeleton.relative_error > _ROUNDING:
         run.host.warn("the error exceeds its bound: C and R are too ill-conditioned to multiply. Lower --rank")
     return CurResult(
         method=method,
         shape=whole.shape,
         rank=rank,
-        rows=small["rows"],
-        columns=small["columns"],
-        row_constant=rows.constant,
-        column_constant=columns.constant,
-        next_singular_value=found.next_sigma,
-        error=found.error,
+        rows=rows,
+        columns=columns,
+        row_constant=factors.rows.constant,
+        column_constant=factors.columns.constant,
+        next_singular_value=skeleton.next_sigma,
+        error=skeleton.error,
         bound=bound,
-        relative_error=found.relative_error,
+        relative_error=skeleton.relative_error,
         passes=run.engine.passes,
-        C=small.get("C", values_of(sink)),
-        U=small["U"],
-        R=small["R"],
+        C=factors.left,
+        U=factors.small["U"],
+        R=factors.small["R"],
     )
+
+
+class _Factors(NamedTuple):
+    """A factorization in the user's orientation."""
+
+    skeleton: Skeleton  # of the matrix, or of its transpose if it is wide
+    rows: Interpolant
+    columns: Interpolant
+    small: dict[str, Array]  # the factors that are held whole, and have yet to be saved
+    left: Array | None  # C, unless it was streamed to a file
+
+
+def _factor_tall(run: Session, matrix: Matrix, rank: int, pick: Picker, target: Target | None) -> _Factors:
+    """Factor a tall matrix, and stream its n x K factor C to the target."""
+    skeleton = factorize(run.engine, matrix, rank, pick)
+    run.warn(matrix.name, *skeleton.pod.warnings)
+    sink = run.sink(target, skeleton.left.shape, matrix.dtype)
+    if sink:
+        write_expansion(run.engine, skeleton.left, np.eye(rank), sink)
+    small = {"U": skeleton.middle, "R": skeleton.right}
+    return _Factors(skeleton, skeleton.rows, skeleton.columns, small, values_of(sink))
+
+
+def _factor_wide(run: Session, matrix: Matrix, rank: int, pick: Picker) -> _Factors:
+    """Factor a wide matrix through its transpose."""
+    run.engine.require(4 * rank * matrix.row_bytes, f"{matrix.name}: holding {rank} of its rows")
+    skeleton = factorize(run.engine, Transposed(matrix), rank, pick)
+    run.warn(matrix.name, *skeleton.pod.warnings)
+    if skeleton.pod.masked_rows:
+        raise QdeimError(f"{matrix.name}: {skeleton.pod.masked_rows} columns are missing throughout; leave them out")
+    chosen_rows, _ = run.engine.gather(skeleton.left, np.arange(matrix.shape[1]))
+    small = {"C": skeleton.right.T, "U": skeleton.middle.T, "R": chosen_rows.T}
+    return _Factors(skeleton, skeleton.columns, skeleton.rows, small, small["C"])

@@ -17,7 +17,7 @@ from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
 from ..formats.lookup import look_up
 from ..formats.output.outputs import Destination
-from ..model.model import is_model
+from ..model.stored import is_model
 from ..option import Option
 from .job import job
 from .session import Session

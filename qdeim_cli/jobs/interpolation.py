@@ -6,12 +6,12 @@ from numpy.typing import DTypeLike
 
 from ..approximation.interpolation import write_interpolation_matrix
 from ..engine.matrix import Array
-from ..fields.snapshots import Reading
+from ..model.stored import open_model, with_weights
 from ..option import Option
 from . import options
 from .job import job
+from .model_inputs import sample_basis
 from .options import Output
-from .sampled import open_trial, sample_basis
 from .session import Session, values_of
 
 
@@ -53,8 +53,9 @@ def interpolation_matrix(
     [0.0, 1.0, 0.0, 0.0]
     """
     target = run.outputs.array(output, "interpolation")
-    model, _ = open_trial(run, basis, rank, None, Reading(), weights=weights)
-    matrix, interpolant = model.basis, sample_basis(run, model, indices, one_based)
+    model = with_weights(run.files, open_model(run.files, basis, rank).staged(run.engine), weights)
+    matrix = model.basis
+    interpolant = sample_basis(run, model, indices, one_based)
     sink = run.sink(target, (matrix.shape[0], len(interpolant.indices)), matrix.dtype)
     assert sink
     write_interpolation_matrix(run.engine, matrix, interpolant, sink)

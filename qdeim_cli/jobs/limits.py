@@ -30,11 +30,11 @@ class Limits:
         require_positive("--points", self.points)
 
     def read(self, run: Session, model: Model, one_based: bool) -> Constraints:
-        places = model.basis, model.layout, one_based
-        excluded = None if self.exclude is None else read_row_mask(run.files, self.exclude, "exclude", *places)
-        keep = (
-            np.empty(0, np.int64)
-            if self.keep is None
-            else read_indices(run.files, self.keep, "keep", *places, excluded)[1]
-        )
-        return Constraints(self.points, keep, excluded, model.weights)
+        """Open the sets of rows, whose sites are those of the model."""
+        excluded = None
+        if self.exclude is not None:
+            excluded = read_row_mask(run.files, self.exclude, "exclude", model.basis, model.layout, one_based)
+        keep = np.empty(0, np.int64)
+        if self.keep is not None:
+            _, keep = read_indices(run.files, self.keep, "keep", model.basis, model.layout, one_based, excluded)
+        return Constraints(self.points, keep, excluded, model.inner)

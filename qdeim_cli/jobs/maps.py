@@ -1,57 +1,33 @@
-"""What `project` makes of the rebuilt snapshots: their files, and their errors in the user's terms."""
+"""Where rebuilt fields go: to a file, or back to a Python caller."""
 
-import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from ..approximation.fit import Measurement
 from ..engine.matrix import Array
-from ..engine.orders import BySnapshots, Order
 from ..engine.resources import MIB
-from ..engine.staging import Sink
-from ..fields.layout import Layout
 from ..formats.arrays.memory import Contents
-from ..formats.output.sinks import ArraySink
 from ..formats.output.target import Target
-from ..results.dataset import DESCRIBING, Dataset, Quantity, described_as
+from ..results.result import HeldResult, NamedSinks, Result, open_result
 from .session import Session
 
-_CACHED_BYTES = 64 * MIB
-
-
-@dataclass(frozen=True)
-class HeldMap:
-    """An n x N quantity that is returned in memory."""
-
-    quantity: Quantity
-    sink: ArraySink
-
-    @property
-    def values(self) -> Array:
-        return self.sink.values.T if self.quantity.transposed else self.sink.values
+_CACHED_BYTES = 64 * MIB  # larger outputs bypass the page cache
 
 
 @dataclass(frozen=True)
 class Maps:
-    """Where the n x N fields and their standard deviations go, if anywhere."""
+    """The open destination of the parts that `results.maps.describe_maps` names."""
 
-    fields: Sink | None = None
-    deviations: Sink | None = None
+    sinks: NamedSinks = field(default_factory=dict)
     path: str | None = None  # of a .nc output
-    dataset: Dataset | None = None  # for maps in memory
-    held: tuple[HeldMap, ...] = ()
+    held: HeldResult | None = None
 
-    def array(self, suffix: str) -> Array | None:
-        """Return the quantity with this suffix, if it is in memory."""
-        return next((item.values for item in self.held if item.quantity.suffix == suffix), None)
+    def array(self, name: str) -> Array | None:
+        """Return a part, if it is in memory."""
+        return self.held.array(name) if self.held else None
 
     def contents(self) -> Contents | str | None:
         """Return what a .nc output would hold, or the path of the one that does."""
-        if self.dataset is None:
-            return self.path
-        return self.dataset.in_memory([(item.quantity, item.values) for item in self.held])
+        return self.held.contents() if self.held else self.path
 
 
 def takes_snapshots(target: Target | None) -> bool:
@@ -59,75 +35,14 @@ def takes_snapshots(target: Target | None) -> bool:
     return target is None or target.is_dataset
 
 
-def create_maps(
-    run: Session, target: Target | None, layout: Layout, order: Order, dtype: np.dtype, uncertain: bool
-) -> Maps:
-    """Make room for fields that come in this order. If they are `uncertain`, a dataset gets their deviations too."""
-    count = order.count
-    if target and layout.rows * count * dtype.itemsize > _CACHED_BYTES:
-        target = replace(target, cached=False)
-    if target and not target.is_dataset:
-        return Maps(target.create((layout.rows, count), dtype))
-    if not count or not (target or run.host.wants_arrays):
-        return Maps()
+def open_maps(run: Session, result: Result, target: Target | None) -> Maps:
+    """Make room for the result in the target, or else in memory if the caller wants it."""
+    if target is None:
+        if not result.snapshots or not run.host.wants_arrays:
+            return Maps()
+        held = HeldResult(result, result.quantities, run.engine.team)
+        return Maps(dict(held.sinks), held=held)
 
-    dataset = Dataset(layout, {"title": "Fields rebuilt from sensors"})
-    fields = Quantity(
-        suffix="",
-        dtype=dtype,
-        attributes=described_as("{}", keep=DESCRIBING),
-        dimension=dataset.add_series(count),
-        count=count,
-        leads=True,
-        transposed=isinstance(order, BySnapshots),
-    )
-    quantities = [fields]
-    if uncertain:
-        description = described_as("posterior standard deviation of {}", keep=["units"])
-        quantities.append(replace(fields, suffix="_std", dtype=np.finfo(dtype).dtype, attributes=description))
-    if target:
-        sinks = dataset.create(target, quantities)
-        return Maps(sinks[0], sinks[1] if uncertain else None, path=os.path.abspath(target.address.path))
-    held = tuple(_hold(quantity, layout.rows) for quantity in quantities)
-    return Maps(held[0].sink, held[1].sink if uncertain else None, dataset=dataset, held=held)
-
-
-def _hold(quantity: Quantity, rows: int) -> HeldMap:
-    shape = (quantity.count, rows) if quantity.transposed else (rows, quantity.count)
-    return HeldMap(quantity, ArraySink(shape, quantity.dtype))
-
-
-@dataclass(frozen=True)
-class Errors:
-    """`ProjectResult` describes these. Without snapshots there are none."""
-
-    rmse: float | None = None
-    anomaly_error: float | None = None
-    variables: dict[str, dict[str, float | None]] | None = None
-
-
-def summarize_errors(measured: Measurement, layout: Layout) -> Errors:
-    """Turn the sums of squares into the errors of each variable, and of all together."""
-    variables = {}
-    for place, variable in enumerate(layout.variables):
-        own = _errors_of(measured, slice(place, place + 1))
-        variables[variable.name] = {"rmse": own.rmse, "anomaly_error": own.anomaly_error}
-    overall = _errors_of(measured, slice(None))
-    rmse = overall.rmse if len(variables) == 1 else None  # several variables share no unit
-    return Errors(rmse, overall.anomaly_error, variables)
-
-
-def _errors_of(measured: Measurement, variables: slice) -> Errors:
-    squares = measured.squares
-    values = measured.present_rows[variables].sum() * squares.plain.shape[1]
-    anomalies = squares.anomalies[variables].sum()
-    return Errors(
-        rmse=math.sqrt(squares.plain[variables].sum() / values) / measured.scale if values else None,
-        anomaly_error=math.sqrt(squares.errors[variables].sum() / anomalies) if anomalies else None,
-    )
-
-
-def error_histories(measured: Measurement) -> Array:
-    """Return the root-mean-square errors, variables x N."""
-    rows = np.maximum(measured.present_rows, 1)[:, None]
-    return np.asarray(np.sqrt(measured.squares.plain / rows) / measured.scale)
+    size = result.layout.rows * result.snapshots * result.quantities["fields"].dtype.itemsize
+    sinks = open_result(result, replace(target, cached=size <= _CACHED_BYTES))
+    return Maps(sinks, os.path.abspath(target.address.path) if target.is_dataset else None)

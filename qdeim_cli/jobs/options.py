@@ -3,9 +3,6 @@
 from collections.abc import Sequence
 from typing import Annotated
 
-import numpy as np
-from numpy.typing import DTypeLike
-
 from ..errors import require_choice
 from ..fields.inputs import Source
 from ..fields.noise import NoiseLevels
@@ -36,14 +33,8 @@ OneBased = Annotated[bool, Option("--one-based", "Count all indices, read or wri
 Plot = Annotated[Output, Option("--plot FILE", "Draw the result as .png, .svg or .pdf.")]
 Dtype = Annotated[str, Option("--dtype PRECISION", "Write fields and modes in single or double precision.")]
 
-_OUTPUT_DTYPES = {"single": (np.float32, np.complex64), "double": (np.float64, np.complex128)}
 
-
-def output_dtype(precision: str, computed: DTypeLike = float) -> np.dtype:
-    """Return the type in which real or complex results are written, for a value of `--dtype`.
-
-    Any other value is a usage error, so a job can check it before its work.
-    """
-    require_choice("--dtype", precision, _OUTPUT_DTYPES)
-    real, complex_ = _OUTPUT_DTYPES[precision]
-    return np.dtype(complex_ if np.dtype(computed).kind == "c" else real)
+def wants_single(dtype: str) -> bool:
+    """Check the value of --dtype, and tell whether it asks for single precision."""
+    require_choice("--dtype", dtype, ("single", "double"))
+    return dtype == "single"

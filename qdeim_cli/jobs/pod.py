@@ -1,29 +1,24 @@
-import math
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
-from ..decomposition.modes import ModeSinks, write_modes
 from ..decomposition.plan import SHORT_SIDE
-from ..decomposition.pod import METHODS, Decomposition, decompose
+from ..decomposition.pod import METHODS
 from ..decomposition.routes import Request
 from ..decomposition.truncation import Truncation
 from ..engine.matrix import Array
-from ..engine.staging import Sink, copy_column
 from ..errors import UsageError, require_choice
 from ..fields.inputs import Source
 from ..fields.snapshots import Reading
-from ..fields.weights import STANDARDS
 from ..formats.arrays.memory import Contents
-from ..formats.output.sinks import Sinks
-from ..linalg.inner_product import inner_product_of
-from ..model.merging import Snapshots
+from ..model.fitting import FittedModel, fit_model
 from ..option import Option
+from ..preprocessing.standardizing import STANDARDS
+from ..results.result import as_xarray
 from . import options
 from .job import job
-from .model_files import PodOutputs, allow_replacing, require_writable, reserve_targets
 from .options import Output, Sources
-from .pod_inputs import Terms, prepared
-from .results import as_xarray
+from .pod_inputs import PodSources, Preprocessing, open_training
+from .pod_outputs import Returned, allow_replacing, require_writable, reserve_targets, write_model
 from .session import Session
 
 
@@ -128,31 +123,26 @@ def pod(
     >>> qdeim.pod(snapshots, rank=4).basis.shape
     (200, 4)
     """
-    truncation = Truncation(rank, energy, rtol)
-    require_choice("--method", method, METHODS)
-    require_choice("--standardize", standardize or "row", STANDARDS)
-    if method == "randomized" and (rank is None or seed < 0):
-        raise UsageError("--method randomized needs --rank, and a --seed that is not negative")
-    center = center or save_mean is not None
-    if center and mean is not None:
-        raise UsageError("--mean subtracts a given offset in place of centring; drop --center or --save-mean")
+    request = Request(Truncation(rank, energy, rtol), method, seed, whole_spectrum=singular_values is not None)
+    preprocessing = Preprocessing(center or save_mean is not None, mean, weights, standardize)
+    _check_options(request, preprocessing)
     if save_weights is not None and weights is None and not standardize and update is None:
         raise UsageError("--save-weights needs --weights or --standardize")
-    options.output_dtype(dtype)
+    in_single = options.wants_single(dtype)
     targets = reserve_targets(run, output, save_mean, save_weights, coefficients)
     sigma_target = run.outputs.array(singular_values, "singular_values", text_by_default=True)
     save_plot = run.plot(plot)
-
     allow_replacing(run, targets, update)
-    data, dropped = prepared(run, snapshots, update, nonzeros, reading, Terms(center, mean, weights, standardize))
-    require_writable(targets, data)
 
-    draws_whole_spectrum = save_plot is not None and min(data.matrix.shape) <= SHORT_SIDE
-    request = Request(
-        replace(truncation, lost=data.lost), method, seed, sigma_target is not None or draws_whole_spectrum
-    )
-    found = decompose(run.engine, data.matrix, request, data.center, inner_product_of(data.weights))
-    run.warn(data.matrix.name, *found.warnings)
+    training = open_training(run, PodSources(snapshots, update, nonzeros, reading), preprocessing)
+    name = training.anomalies.name
+    require_writable(targets, training)
+    if save_plot and min(training.anomalies.shape) <= SHORT_SIDE:  # then drawing them all costs little
+        request = replace(request, whole_spectrum=True)
+
+    fitted = fit_model(run.engine, training, request)
+    found = fitted.pod
+    run.warn(name, *found.warnings)
     if sigma_target and method == "randomized":
         run.host.warn(f"--method randomized finds only the {found.rank} kept singular values; exact writes all")
 
@@ -160,46 +150,43 @@ def pod(
     if save_plot:
         from ..plots import pictures
 
-        canvas = pictures.mode_canvas(data.layout, found.rank)
-    outputs = PodOutputs(run, targets, data, found, dtype)
-    residual = _fill(run, outputs, data, found, canvas)
-    returned = outputs.finish()
+        canvas = pictures.mode_canvas(training.layout, found.rank)
+    returned = write_model(run, fitted, targets, in_single, canvas)
     if sigma_target:
         sigma_target.save(found.singular_values)
     if save_plot:
-        save_plot(
-            pictures.pod_figure(run.files, data.matrix.name, found.singular_values, found.rank, found.energy, canvas)
-        )
+        save_plot(pictures.pod_figure(run.files, name, found.singular_values, found.rank, found.energy, canvas))
+    return _report(fitted, returned, method)
+
+
+def _check_options(request: Request, preprocessing: Preprocessing) -> None:
+    require_choice("--method", request.method, METHODS)
+    require_choice("--standardize", preprocessing.standardize or "row", STANDARDS)
+    if request.method == "randomized" and (request.truncation.rank is None or request.seed < 0):
+        raise UsageError("--method randomized needs --rank, and a --seed that is not negative")
+    if preprocessing.center and preprocessing.mean is not None:
+        raise UsageError("--mean subtracts a given offset in place of centring; drop --center or --save-mean")
+
+
+def _report(fitted: FittedModel, returned: Returned, method: str) -> PodResult:
+    training = fitted.training
+    found = fitted.pod
     return PodResult(
-        rows=data.layout.rows,
-        snapshots=data.count,
+        rows=training.layout.rows,
+        snapshots=training.count,
         masked_rows=found.masked_rows,
         rank=found.rank,
         singular_values=found.singular_values,
         energy=found.energy,
-        passes=run.engine.passes,
+        passes=fitted.engine.passes,
         method=method,
-        residual=residual,
-        variables=[variable.name for variable in data.layout.variables],
-        dropped=dropped,
-        discarded=math.hypot(data.lost, found.discarded),
+        residual=returned.residual,
+        variables=[variable.name for variable in training.layout.variables],
+        dropped=training.dropped,
+        discarded=fitted.discarded,
         basis=returned.basis,
         mean=returned.mean,
         coefficients=returned.coefficients,
         model=returned.model,
         route=found.route.name,
     )
-
-
-def _fill(
-    run: Session, outputs: PodOutputs, data: Snapshots, found: Decomposition, canvas: Sink | None
-) -> float | None:
-    """Stream every part to the outputs, and the modes to the canvas too. Return the randomized method's residual."""
-    basis = Sinks(outputs.sink("basis"), canvas)
-    residual = write_modes(found, ModeSinks(basis, outputs.sink("coefficients"), outputs.fill))
-    columns = {"mean": found.mean or data.mean, "weights": data.weight_column}
-    for part, column in columns.items():
-        sink = outputs.sink(part)
-        if column and sink:
-            copy_column(run.engine, column, sink)
-    return residual

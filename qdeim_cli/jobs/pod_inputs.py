@@ -1,26 +1,38 @@
-"""What `pod` decomposes: snapshots, sparse matrices and models, with their offset and weights."""
+"""Opens what `pod` is fitted to: snapshots, sparse matrices and earlier models, with their offset and weights."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.matrix import Sparse
 from ..engine.staging import stage
-from ..engine.views import Offset
 from ..errors import QdeimError, UsageError
 from ..fields.columns import read_column
 from ..fields.inputs import Opened, Source, open_sources
-from ..fields.nonzeros import nonzeros_field
+from ..fields.layout import Layout
 from ..fields.snapshots import Field, Reading, field_of
-from ..fields.weights import warning_about_sizes, read_weights, standardized, variable_sizes
-from ..model.merging import Snapshots, merged
-from ..model.model import Model, is_model, stored_model
+from ..fields.weights import read_weights
+from ..model.fitting import Training
+from ..model.merging import merge
+from ..model.model import Model
+from ..model.nonzeros import nonzeros_field
+from ..model.stored import is_model, read_model
+from ..preprocessing.offset import NO_OFFSET, Offset
+from ..preprocessing.standardizing import measure_variables, standardize, warn_of_unlike_sizes
 from .options import Sources
 from .session import Session
 
 
-class Terms(NamedTuple):
+class PodSources(NamedTuple):
+    """The inputs that the user named, and how to read them."""
+
+    snapshots: Sources
+    update: Source | None
+    nonzeros: bool
+    reading: Reading
+
+
+class Preprocessing(NamedTuple):
     """The user's choice of offset and inner product."""
 
     center: bool
@@ -29,74 +41,102 @@ class Terms(NamedTuple):
     standardize: str | None
 
 
-def prepared(
-    run: Session, snapshots: Sources, update: Source | None, nonzeros: bool, reading: Reading, terms: Terms
-) -> tuple[Snapshots, int]:
-    """And the number of snapshots that were left out for their gaps."""
-    models, inputs = _models_and_others(run, update, snapshots, reading)
-    new, attributes = _new_snapshots(inputs, reading, nonzeros, models[0] if models else None)
-    if new and not models:
-        return replace(_fresh(run, new, terms), attributes=attributes), new.dropped
-    return _grown(run, models, new, terms), new.dropped if new else 0
+class _SortedInputs(NamedTuple):
+    models: list[Model]
+    others: list[Opened]
 
 
-def _models_and_others(
-    run: Session, update: Source | None, snapshots: Sources, reading: Reading
-) -> tuple[list[Model], list[Opened]]:
-    """An array of a model, picked by its name, is taken as snapshots."""
-    old = [] if update is None else open_sources(run.files, update, "model")
-    if others := [opened for opened in old if not is_model(opened)]:
-        raise QdeimError(f"{others[0].address}: --update needs a model; write one with: qdeim pod ... -o model.nc")
-    for opened in open_sources(run.files, snapshots, "snapshots"):
-        # Asking each of thousands of other files would double the time to open them.
-        may_be = opened.address.path.lower().endswith(".nc") or opened.container.format == "array"
-        found = may_be and is_model(opened) and not (reading.names and all(map(opened.container.find, reading.names)))
-        (old if found else others).append(opened)
-    return list(map(stored_model, old)), others
+class _NewSnapshots(NamedTuple):
+    field: Field
+    attributes: dict[str, Any]  # those that they give to a model
 
 
-def _new_snapshots(
-    inputs: list[Opened], reading: Reading, nonzeros: bool, like: Model | None
-) -> tuple[Field | None, dict[str, Any]]:
-    """And the attributes that they give to a model."""
-    if not inputs:
-        if reading.slice or reading.gaps:
+def open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> Training:
+    """Open the matrix that `pod` decomposes.
+
+    Without models among the sources, that is the snapshots. With models, it is the new snapshots beside each model's
+    modes times its singular values.
+    """
+    models, others = _sort_inputs(run, sources)
+    if not models:
+        field, attributes = _open_snapshots(others, sources, like=None)
+        return replace(_train_afresh(run, field, preprocessing), attributes=attributes, dropped=field.dropped)
+    if not others:
+        if sources.reading.slice or sources.reading.gaps:
             raise UsageError("--slice and --gaps pick among snapshots, and a model no longer has them")
-        return None, {}
-    if nonzeros and like and "matrix_shape" not in like.attributes:
+        return _grow_models(run, models, None, preprocessing)
+    field = _open_snapshots(others, sources, like=models[0]).field
+    return replace(_grow_models(run, models, field, preprocessing), dropped=field.dropped)
+
+
+def _sort_inputs(run: Session, sources: PodSources) -> _SortedInputs:
+    """Tell the models among the inputs from the snapshots."""
+    models = [] if sources.update is None else open_sources(run.files, sources.update, "model")
+    for opened in models:
+        if not is_model(opened):
+            raise QdeimError(f"{opened.address}: --update needs a model; write one with: qdeim pod ... -o model.nc")
+    others = []
+    for opened in open_sources(run.files, sources.snapshots, "snapshots"):
+        if _stands_for_model(opened, sources.reading.names):
+            models.append(opened)
+        else:
+            others.append(opened)
+    return _SortedInputs([read_model(opened) for opened in models], others)
+
+
+def _stands_for_model(opened: Opened, variables: list[str]) -> bool:
+    """Tell whether an input is a model. Its own arrays, picked by their names, are taken as snapshots."""
+    # Asking each of thousands of other files would double the time to open them.
+    may_be_model = opened.address.path.lower().endswith(".nc") or opened.container.format == "array"
+    if not may_be_model or not is_model(opened):
+        return False
+    return not variables or not all(opened.container.find(name) for name in variables)
+
+
+def _open_snapshots(inputs: list[Opened], sources: PodSources, like: Model | None) -> _NewSnapshots:
+    """Open the snapshots, in the order of the model that they are to join, if any."""
+    if like and sources.nonzeros and not like.matrix_shape:
         raise QdeimError(f"{like.basis.name}: was not made with --nonzeros, so it cannot take sparse matrices")
-    if nonzeros or (like and "matrix_shape" in like.attributes):
-        field, shape = nonzeros_field(inputs, reading, like)
-        return field, {"matrix_shape": np.array(shape, np.int32)}
-    return field_of(inputs, reading, like.layout if like else None, warn_of_axis=not like), {}
+    if sources.nonzeros or (like and like.matrix_shape):
+        field, shape = nonzeros_field(inputs, sources.reading, like)
+        return _NewSnapshots(field, {"matrix_shape": np.array(shape, np.int32)})
+    if like:
+        return _NewSnapshots(field_of(inputs, sources.reading, like.layout), {})
+    return _NewSnapshots(field_of(inputs, sources.reading, warn_of_axis=True), {})
 
 
-def _grown(run: Session, models: list[Model], new: Field | None, terms: Terms) -> Snapshots:
-    center, mean, weights, standardize = terms
+def _open_offset(run: Session, source: Source | None, layout: Layout) -> Offset:
+    if source is None:
+        return NO_OFFSET
+    return Offset(read_column(run.files, source, "mean", layout))
+
+
+def _grow_models(run: Session, models: list[Model], new: Field | None, preprocessing: Preprocessing) -> Training:
     first = models[0]
-    if standardize:
+    if preprocessing.standardize:
         raise UsageError("a model keeps its weights as it grows, standardized or not; drop --standardize")
-    if center and not first.number("centered"):
+    if preprocessing.center and not first.is_centred:
         raise QdeimError(f"{first.basis.name}: is not centred, and cannot become so without its snapshots")
-    offset = None if mean is None else read_column(run.files, mean, "mean", first.layout)
-    metric = read_weights(run.files, weights, first.layout, allow_mass_matrix=True)
-    return merged(run.engine, models, new.matrix if new else None, offset, metric)
+    offset = _open_offset(run, preprocessing.mean, first.layout)
+    inner = read_weights(run.files, preprocessing.weights, first.layout, allow_mass_matrix=True)
+    return merge(run.engine, models, new.matrix if new else None, offset, inner)
 
 
-def _fresh(run: Session, field: Field, terms: Terms) -> Snapshots:
-    center, mean, weights, standardize = terms
-    matrix, layout = field.matrix, field.layout
-    if standardize or len(layout.variables) > 1:
-        matrix = stage(run.engine, matrix)
-    run.engine.slab(matrix)  # the ranks' shares follow its chunks, and not those of the mean or the weights
-    offset = None if mean is None else read_column(run.files, mean, "mean", layout)
-    metric = read_weights(run.files, weights, layout, allow_mass_matrix=True)
-    matrix = Offset(matrix, offset) if offset else matrix
-    if isinstance(metric, Sparse):
-        if standardize:
-            raise QdeimError(f"{metric.name}: --standardize needs weights that are a vector, not a mass matrix")
-    elif standardize:
-        metric = standardized(run.engine, matrix, layout, metric, center, standardize)
-    elif len(layout.variables) > 1:
-        run.warn(matrix.name, warning_about_sizes(layout, variable_sizes(run.engine, matrix, layout, metric, center)))
-    return Snapshots(matrix, layout, matrix.shape[1], center, offset, metric)
+def _train_afresh(run: Session, field: Field, preprocessing: Preprocessing) -> Training:
+    layout = field.layout
+    center = preprocessing.center
+    has_several_variables = len(layout.variables) > 1
+    snapshots = field.matrix
+    if preprocessing.standardize or has_several_variables:  # then they are swept before the POD too
+        snapshots = stage(run.engine, snapshots)
+    run.engine.slab(snapshots)  # the ranks' shares follow its chunks, and not those of the mean or the weights
+
+    offset = _open_offset(run, preprocessing.mean, layout)
+    inner = read_weights(run.files, preprocessing.weights, layout, allow_mass_matrix=True)
+    anomalies = offset.anomalies(snapshots)
+    if preprocessing.standardize:
+        inner = standardize(run.engine, anomalies, layout.starts, inner, center, preprocessing.standardize)
+    elif has_several_variables and not inner.couples_rows:
+        sizes = measure_variables(run.engine, anomalies, layout.starts, inner, center)
+        run.warn(anomalies.name, warn_of_unlike_sizes([variable.name for variable in layout.variables], sizes))
+    return Training(anomalies, layout, anomalies.shape[1], center, offset, inner)

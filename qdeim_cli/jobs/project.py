@@ -1,31 +1,35 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from ..approximation.deviations import write_deviations
 from ..approximation.estimate import Estimate
 from ..approximation.fit import Consumers
-from ..approximation.interpolation import Expansion, Interpolant, Known
-from ..engine.matrix import Array, Matrix, double
-from ..engine.orders import ByRows, cheapest_order
+from ..approximation.interpolation import Expansion, Known
+from ..engine.matrix import Array, Matrix, double, single
+from ..engine.orders import ByRows, Order, cheapest_order
 from ..errors import UsageError
 from ..fields.inputs import Source
+from ..fields.layout import Layout
 from ..fields.noise import NoiseLevels, read_noise
 from ..fields.readings import read_readings
 from ..fields.snapshots import Reading
 from ..formats.arrays.memory import Contents
 from ..formats.output.target import Target
+from ..model.evaluation import Evaluation, FieldErrors, SampledModel, error_histories, summarize_errors
 from ..model.model import Model
+from ..model.stored import with_mean, with_weights
 from ..option import Option
+from ..results.maps import describe_maps
+from ..results.result import as_xarray
 from . import options
 from .job import job
-from .maps import Errors, Maps, create_maps, error_histories, summarize_errors, takes_snapshots
+from .maps import Maps, open_maps, takes_snapshots
+from .model_inputs import open_with_snapshots, sample_basis
 from .options import Output
-from .results import as_xarray
-from .sampled import Trial, open_trial, order_for, sample_basis, solve, try_points, write_operator
 from .session import Session
 
 
@@ -113,131 +117,112 @@ def project(
         raise UsageError("there is nothing to project: give snapshots, or --values measured at the indices")
     if snapshots is None and plot is not None:
         raise UsageError("--plot shows errors, which need snapshots")
-    options.output_dtype(dtype)
-    destination = _Destination(run.outputs.field(output, "approximation"), dtype)
+    in_single = options.wants_single(dtype)
+    destination = _Destination(run.outputs.field(output, "approximation"), in_single)
     coefficient_target = run.outputs.array(coefficients, "coefficients")
     matrix_target = run.outputs.array(interpolation, "interpolation")
     save_plot = run.plot(plot)
 
-    given = {"weights": weights, "mean": mean} if has_readings else {"weights": weights}
-    model, data = open_trial(run, basis, rank, snapshots, reading, **given)
-    sensors = _open_sensors(run, model, indices, one_based, noise)
-    ids = sensors.interpolant.indices
+    model, data = open_with_snapshots(run, basis, rank, snapshots, reading)
+    if has_readings:
+        model = with_mean(run.files, model, mean)
+    model = with_weights(run.files, model, weights)
+    sampled = _sample_model(run, model, indices, one_based, noise)
 
     if data:
-        rebuilt = _project_snapshots(run, model, sensors, data, destination, save_plot)
+        projection = _project_snapshots(run, sampled, data, destination, save_plot)
     elif values is not None:
-        readings, times = read_readings(run.files, values, reading, model.layout, ids, one_based)
+        readings, times = read_readings(run.files, values, reading, model.layout, sampled.ids, one_based)
         _warn_of_missing(run, readings)
-        timed_model = replace(model, layout=model.layout.with_series_of(times))
-        rebuilt = _project_readings(run, timed_model, sensors, readings, destination)
+        projection = _project_readings(run, sampled, readings, model.layout.with_series_of(times), destination)
     else:
-        rebuilt = _Projection(solve(run, model, sensors.interpolant, np.empty((len(ids), 0)), sensors.noise), Maps())
+        projection = _Projection(sampled.solve(np.empty((len(sampled.ids), 0))), Maps())
 
     if coefficient_target:
-        coefficient_target.save(rebuilt.solution.coefficients)
+        coefficient_target.save(projection.solution.coefficients)
     if matrix_target:
-        write_operator(run, model, sensors.interpolant, sensors.noise, matrix_target)
-    return _report(run, model, sensors, rebuilt)
+        sampled.write_operator(matrix_target.create((model.layout.rows, len(sampled.ids)), model.basis.dtype))
+    return _report(sampled, projection)
 
 
-@dataclass(frozen=True)
-class _Destination:
+class _Destination(NamedTuple):
     """The values of -o and --dtype."""
 
     target: Target | None
-    precision: str
+    in_single: bool
+
+    def open(self, run: Session, layout: Layout, order: Order, computed: np.dtype, is_uncertain: bool) -> Maps:
+        """Make room for fields that are computed in this order and type."""
+        dtype = single(computed) if self.in_single else computed
+        return open_maps(run, describe_maps(layout, order, dtype, is_uncertain), self.target)
 
 
-@dataclass(frozen=True)
-class _Sensors:
-    """The points, and the noise level of each row if one was given."""
-
-    interpolant: Interpolant
-    noise: Matrix | None
-
-    @property
-    def determine_modes(self) -> bool:
-        points, modes = self.interpolant.sampled.shape
-        return bool(points >= modes)
-
-    @property
-    def need_prior(self) -> bool:
-        """Whether even complete readings call for the noise-aware estimate."""
-        return self.noise is not None or not self.determine_modes
-
-    @property
-    def are_reproduced(self) -> bool:
-        """Whether the fields equal the readings at the points."""
-        return self.noise is None and self.interpolant.interpolates
-
-
-@dataclass(frozen=True)
-class _Projection:
-    """What came of the sweep. Only snapshots give a `trial`."""
+class _Projection(NamedTuple):
+    """What came of the sweep. Only snapshots give an `evaluation`."""
 
     solution: Estimate
     maps: Maps
-    trial: Trial | None = None
+    evaluation: Evaluation | None = None
 
 
-def _open_sensors(run: Session, model: Model, indices: Source, one_based: bool, noise: NoiseLevels) -> _Sensors:
+def _sample_model(run: Session, model: Model, indices: Source, one_based: bool, noise: NoiseLevels) -> SampledModel:
     levels = read_noise(run.files, noise, model.layout)
-    sensors = _Sensors(sample_basis(run, model, indices, one_based, may_estimate=model.is_stored), levels)
-    if not sensors.need_prior:
-        sensors.interpolant.require_regular(model.basis.name)
-    return sensors
+    interpolant = sample_basis(run, model, indices, one_based, may_estimate=not model.is_bare)
+    sampled = SampledModel(run.engine, model, interpolant, levels)
+    if not sampled.needs_prior:
+        interpolant.require_regular(model.basis.name)
+    return sampled
 
 
 def _project_snapshots(
     run: Session,
-    model: Model,
-    sensors: _Sensors,
+    sampled: SampledModel,
     snapshots: Matrix,
     destination: _Destination,
     save_plot: Callable[[Any], None] | None,
 ) -> _Projection:
     """Rebuild the snapshots from their own values at the points, write them, and measure their errors."""
-    interpolant = sensors.interpolant
-    order = order_for(run, model, interpolant, snapshots)
+    model = sampled.model
+    order = sampled.choose_order(snapshots)
     if save_plot or not takes_snapshots(destination.target):  # the plot shows each row's error
         order = ByRows(run.engine, order.count)
-    computed = double(*(matrix.dtype for matrix in (model.basis, model.mean, snapshots) if matrix))
-    dtype = options.output_dtype(destination.precision, computed)
-    maps = create_maps(run, destination.target, model.layout, order, dtype, sensors.need_prior)
-    consumers = Consumers(maps.fields, interpolant.indices) if sensors.are_reproduced else Consumers(maps.fields)
+    computed = double(model.basis.dtype, model.offset.dtype, snapshots.dtype)
+    maps = destination.open(run, model.layout, order, computed, sampled.needs_prior)
+    consumers = Consumers(maps.sinks.get("fields"))
+    if sampled.reproduces_readings:
+        consumers = replace(consumers, pinned=sampled.ids)
+
     if save_plot is None:
-        trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
+        evaluation = sampled.evaluate(order, snapshots, consumers)
     else:
         from ..plots.canvas import Canvas
         from ..plots.pictures import error_figure
 
         canvas = Canvas(model.layout)
-        consumers = replace(consumers, row_errors=canvas)
-        trial = try_points(run, order, model, interpolant, snapshots, sensors.noise, consumers)
-        histories = error_histories(trial.best.guess)
-        save_plot(error_figure(run.files, snapshots.name, model.layout, canvas, histories, interpolant.indices))
-    if maps.deviations:
-        write_deviations(order, model.basis, trial.solution, maps.deviations)
-    return _Projection(trial.solution, maps, trial)
+        evaluation = sampled.evaluate(order, snapshots, replace(consumers, row_errors=canvas))
+        histories = error_histories(evaluation.best.guess)
+        save_plot(error_figure(run.files, snapshots.name, model.layout, canvas, histories, sampled.ids))
+    if "deviations" in maps.sinks:
+        write_deviations(order, model.basis, evaluation.solution, maps.sinks["deviations"])
+    return _Projection(evaluation.solution, maps, evaluation)
 
 
 def _project_readings(
-    run: Session, model: Model, sensors: _Sensors, readings: Array, destination: _Destination
+    run: Session, sampled: SampledModel, readings: Array, layout: Layout, destination: _Destination
 ) -> _Projection:
-    """Rebuild fields from K x N readings, and write them."""
-    solution = solve(run, model, sensors.interpolant, readings, sensors.noise)
+    """Rebuild fields from K x N readings, whose times `layout` has, and write them."""
+    model = sampled.model
+    solution = sampled.solve(readings)
     count = readings.shape[1]
     order = cheapest_order(run.engine, model.basis, None, count)
     if not takes_snapshots(destination.target):
         order = ByRows(run.engine, count)
-    dtype = options.output_dtype(destination.precision, solution.coefficients.dtype)
-    maps = create_maps(run, destination.target, model.layout, order, dtype, uncertain=bool(solution.groups))
-    if maps.fields:
-        known = Known(sensors.interpolant.indices, readings) if sensors.are_reproduced else None
-        Expansion(model.basis, solution.coefficients, model.mean, math.nan, known).write(order, maps.fields)
-    if maps.deviations:
-        write_deviations(order, model.basis, solution, maps.deviations)
+    maps = destination.open(run, layout, order, solution.coefficients.dtype, is_uncertain=bool(solution.groups))
+    if "fields" in maps.sinks:
+        known = Known(sampled.ids, readings) if sampled.reproduces_readings else None
+        Expansion(model.basis, solution.coefficients, model.offset, math.nan, known).write(order, maps.sinks["fields"])
+    if "deviations" in maps.sinks:
+        write_deviations(order, model.basis, solution, maps.sinks["deviations"])
     return _Projection(solution, maps)
 
 
@@ -247,27 +232,32 @@ def _warn_of_missing(run: Session, readings: Array) -> None:
         run.host.warn(f"{count:,} of {readings.size:,} readings are missing; each is left out of its own snapshot")
 
 
-def _report(run: Session, model: Model, sensors: _Sensors, projection: _Projection) -> ProjectResult:
+def _report(sampled: SampledModel, projection: _Projection) -> ProjectResult:
+    model = sampled.model
     rows, modes = model.basis.shape
-    interpolant, solution, trial = sensors.interpolant, projection.solution, projection.trial
-    errors = summarize_errors(trial.best.guess, model.layout) if trial else Errors()
+    solution, maps, evaluation = projection
+    errors = FieldErrors()
+    masked_rows = 0
+    if evaluation:
+        errors = summarize_errors(evaluation.best.guess, model.layout)
+        masked_rows = rows - int(evaluation.best.guess.present_rows.sum())
     return ProjectResult(
         rows=rows,
         rank=modes,
-        points=len(interpolant.indices),
+        points=len(sampled.ids),
         snapshots=solution.coefficients.shape[1],
-        masked_rows=rows - int(trial.best.guess.present_rows.sum()) if trial else 0,
-        constant=interpolant.constant if sensors.determine_modes else None,
-        inverse_norm=interpolant.inverse_norm if sensors.determine_modes else None,
-        relative_error=trial.relative_error if trial else None,
-        best_relative_error=trial.best_relative_error if trial else None,
+        masked_rows=masked_rows,
+        constant=sampled.interpolant.constant if sampled.determines_modes else None,
+        inverse_norm=sampled.interpolant.inverse_norm if sampled.determines_modes else None,
+        relative_error=evaluation.relative_error if evaluation else None,
+        best_relative_error=evaluation.best_relative_error if evaluation else None,
         rmse=errors.rmse,
         anomaly_error=errors.anomaly_error,
         variables=errors.variables,
-        expected_error=solution.expected_error(model.deviations("")) if model.is_stored else None,
-        passes=run.engine.passes,
-        approximation=projection.maps.array(""),
+        expected_error=None if model.is_bare else solution.expected_error(model.deviations("the expected error")),
+        passes=sampled.engine.passes,
+        approximation=maps.array("fields"),
         coefficients=solution.coefficients,
-        std=projection.maps.array("_std"),
-        maps=projection.maps.contents(),
+        std=maps.array("deviations"),
+        maps=maps.contents(),
     )

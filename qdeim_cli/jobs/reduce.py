@@ -1,28 +1,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
-import numpy as np
-
-from ..engine.matrix import Array, Matrix, Sparse
-from ..engine.views import weighted
+from ..engine.matrix import Array, Matrix
 from ..errors import QdeimError, UsageError
 from ..fields.inputs import Source
 from ..fields.snapshots import read_matrix
-from ..linalg.geometry import measure
-from ..model.model import Model, open_model
+from ..linalg.inner_product import IDENTITY, InnerProduct
+from ..model.model import Model
+from ..model.reduced import Arrays, Projection, list_array_names
+from ..model.stored import open_model, with_mean, with_weights
 from ..option import Option
-from ..reduction.galerkin import project_columns, times_weights
 from . import options
 from .job import job
+from .model_inputs import sample_basis
 from .options import Output
-from .reduced_terms import Projection, array_names, holds_matrices
-from .sampled import sample_basis
 from .session import Session
 
-Named = Mapping[str, Source] | Sequence[str]
-
-_NEARLY_IDENTITY = 1e-5  # a basis stored in single precision deserves no warning
+NamedSources = Mapping[str, Source] | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -43,8 +38,10 @@ def reduce(
     output: Annotated[
         Output, Option("-o --output ROM", "A container: .npz, .h5, .zarr or .mat.", required=True)
     ] = None,
-    operators: Annotated[Named, Option("--operator NAME=ADDRESS...", "An n x n matrix A, which gives V*AV.")] = (),
-    inputs: Annotated[Named, Option("--input NAME=ADDRESS...", "An n x p matrix B, which gives V*B.")] = (),
+    operators: Annotated[
+        NamedSources, Option("--operator NAME=ADDRESS...", "An n x n matrix A, which gives V*AV.")
+    ] = (),
+    inputs: Annotated[NamedSources, Option("--input NAME=ADDRESS...", "An n x p matrix B, which gives V*B.")] = (),
     basis: Annotated[
         Source | None,
         Option(
@@ -94,80 +91,128 @@ def reduce(
     >>> qdeim.reduce(basis, operators={"A": np.diag(np.arange(200.0))}).values["A"].shape
     (4, 4)
     """
-    operators, inputs = _by_name("--operator", operators), _by_name("--input", inputs)
-    if (basis is None) != (indices is None):
-        raise UsageError("--basis and --indices go together")
-    if basis is None and any(part is not None for part in (pattern, basis_mean, basis_weights)):
-        raise UsageError("--pattern, --basis-mean and --basis-weights go with --basis and --indices")
-    if not (operators or inputs or basis is not None):
+    operator_sources = _by_name("--operator", operators)
+    input_sources = _by_name("--input", inputs)
+    term_sources = _gather_term(basis, indices, pattern, basis_mean, basis_weights, basis_rank)
+    if not (operator_sources or input_sources or term_sources):
         raise UsageError("there is nothing to reduce: give --operator, --input, or --basis with --indices")
-    state = open_model(run.files, state_basis, rank, "state basis")
-    given = {"mean": mean} | ({} if weights is None and left is not None else {"weights": weights})
-    state, term = state.given(run.files, True, **given), None
-    if basis is not None:
-        shared = None if weights is None or isinstance(state.weights, Sparse) else state.weights
-        term = _open_term(run, open_model(run.files, basis, basis_rank), basis_mean, basis_weights, shared)
-        _require_fit(term, state.basis, pattern is not None)
-    names = [*inputs, *array_names(list(operators), state, term, pattern is not None)]
-    for name in {name for name in names if names.count(name) > 1}:
-        raise UsageError(f"the name '{name}' is used twice; this run writes {', '.join(dict.fromkeys(names))}")
+
+    state = with_mean(run.files, open_model(run.files, state_basis, rank, "state basis"), mean)
+    if weights is not None or left is None:  # --left takes the place of the weights
+        state = with_weights(run.files, state, weights, allow_mass_matrix=True)
+    term = None
+    if term_sources:
+        shared = IDENTITY if weights is None else state.inner.diagonal_or_identity()
+        term = _open_term(run, term_sources, shared, state.basis)
+    names = [*input_sources, *list_array_names(list(operator_sources), state, term, pattern is not None)]
+    _require_distinct(names)
     targets = {} if output is None else run.outputs.bundle(output, names)
 
-    state = state.staged(run.files)
-    modes = state.basis
-    test = times_weights(run.engine, modes, state.weights) if left is None else _open_left(run, left, rank, modes)
-    if not _is_dual(run, state, test, left is not None) and "E" not in operators:
-        how = "to --left" if left is not None else "under the weights" if state.weights else ""
-        problem = f"is not orthonormal {how}".strip()
-        run.host.warn(f"{modes.name}: {problem}, so the model needs its mass matrix: --operator E=...")
-    projection, constant = Projection(run, state, test), None
-    arrays: dict[str, Array] = {}
-    for name, source in operators.items():
-        arrays |= projection.operator(name, _with_rows(run, source, modes, "; pass it with --input"))
-    for name, source in inputs.items():
-        arrays[name] = project_columns(run.engine, test, _with_rows(run, source, modes))
-    if term and indices is not None:
-        term = term.staged(run.files)
-        interpolant = sample_basis(run, term, indices, one_based)
-        constant, ids = interpolant.constant, interpolant.indices
-        if holds_matrices(term):
-            arrays |= projection.parametric(term, interpolant, one_based)
-        else:
-            arrays |= projection.nonlinear(term, interpolant) | {"indices": ids + one_based}
-        if pattern is not None:
-            jacobian = _with_rows(run, pattern, modes, "; --pattern takes the sparsity of the whole Jacobian")
-            arrays |= projection.stencil(jacobian, ids, one_based)
+    projection = _open_projection(run, state.staged(run.engine), left, rank, has_mass="E" in operator_sources)
+    arrays = _reduce_linear(run, projection, operator_sources, input_sources)
+    constant = None
+    if term and term_sources:
+        term_arrays, constant = _reduce_term(run, projection, term.staged(run.engine), term_sources, one_based)
+        arrays |= term_arrays
     for name, target in targets.items():
         target.save(arrays[name])
     shapes = {name: values.shape for name, values in arrays.items()}
-    return ReduceResult(*modes.shape, shapes, constant, run.engine.passes, arrays)
+    return ReduceResult(*state.basis.shape, shapes, constant, run.engine.passes, arrays)
 
 
-def _open_term(run: Session, term: Model, mean: Source | None, weights: Source | None, shared: Matrix | None) -> Model:
-    """The basis U as `select` saw it. A bare one takes the weights that were given for the state."""
-    lacks = term.lacks
-    term = replace(term, lacks=(), weights=term.weights if term.is_stored else shared)
-    term = term.given(run.files, mean=mean, weights=weights)
-    for part in (part for part in lacks if getattr(term, part) is None):
-        made = "from centred snapshots" if part == "mean" else "with weights"
-        run.warn(term.basis.name, f"the basis was made {made}, but --basis-{part} is not given")
+class _TermSources(NamedTuple):
+    """What the user gave for the term that is interpolated."""
+
+    basis: Source
+    indices: Source
+    pattern: Source | None
+    mean: Source | None
+    weights: Source | None
+    rank: int | None
+
+
+class _ReducedTerm(NamedTuple):
+    arrays: Arrays
+    constant: float
+
+
+def _gather_term(
+    basis: Source | None,
+    indices: Source | None,
+    pattern: Source | None,
+    mean: Source | None,
+    weights: Source | None,
+    rank: int | None,
+) -> _TermSources | None:
+    if basis is not None and indices is not None:
+        return _TermSources(basis, indices, pattern, mean, weights, rank)
+    if basis is not None or indices is not None:
+        raise UsageError("--basis and --indices go together")
+    if pattern is not None or mean is not None or weights is not None:
+        raise UsageError("--pattern, --basis-mean and --basis-weights go with --basis and --indices")
+    return None
+
+
+def _by_name(flag: str, given: NamedSources) -> dict[str, Source]:
+    """Turn words of the form NAME=ADDRESS, or a mapping, into a dictionary with valid names."""
+    pairs: list[tuple[str, Source]] = []
+    if isinstance(given, Mapping):
+        pairs += given.items()
+    else:
+        for word in given:
+            name, _, address = word.partition("=")
+            pairs.append((name, address))
+
+    named: dict[str, Source] = {}
+    for name, source in pairs:
+        has_address = not isinstance(source, str) or bool(source)
+        if not has_address or name in named or name in ("", ".", "..") or "/" in name:
+            raise UsageError(f"{flag} cannot be named '{name}'; write NAME=ADDRESS, each with its own plain name")
+        named[name] = source
+    return named
+
+
+def _require_distinct(names: list[str]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise UsageError(f"the name '{name}' is used twice; this run writes {', '.join(dict.fromkeys(names))}")
+
+
+def _open_term(run: Session, sources: _TermSources, shared: InnerProduct, state: Matrix) -> Model:
+    """Open the basis U as `select` saw it. A bare one takes the `shared` weights, which were given for the state."""
+    term = open_model(run.files, sources.basis, sources.rank)
+    if term.is_bare:
+        term = replace(term, inner=shared)
+    term = with_mean(run.files, term, sources.mean, "--basis-mean")
+    term = with_weights(run.files, term, sources.weights, "--basis-weights")
+
+    name = term.basis.name
+    if term.matrix_shape is None:
+        _require_rows(term.basis, state)
+    elif sources.pattern is not None:
+        raise UsageError(f"--pattern goes with the basis of a nonlinear term, and {name} is of matrices")
+    elif term.matrix_shape != (state.shape[0], state.shape[0]):
+        rows, columns = term.matrix_shape
+        raise QdeimError(f"{name}: is of {rows} x {columns} matrices, but the state basis has {state.shape[0]} rows")
     return term
 
 
-def _require_fit(term: Model, state: Matrix, has_pattern: bool) -> None:
-    if not holds_matrices(term):
-        return _require_rows(term.basis, state)
-    rows, columns = map(int, np.ravel(term.attributes["matrix_shape"]))
-    if has_pattern:
-        raise UsageError(f"--pattern goes with the basis of a nonlinear term, and {term.basis.name} is of matrices")
-    if not rows == columns == state.shape[0]:
-        raise QdeimError(
-            f"{term.basis.name}: is of {rows} x {columns} matrices, but the state basis has {state.shape[0]} rows"
-        )
+def _open_projection(run: Session, state: Model, left: Source | None, rank: int | None, has_mass: bool) -> Projection:
+    """Choose the test basis, and warn if the reduced model then needs a mass matrix that it does not get."""
+    if left is not None:
+        test = _open_left(run, left, rank, state.basis)
+        flaw = "is not orthonormal to --left"
+    else:
+        test = state.inner.times(run.engine, state.basis)
+        flaw = "is not orthonormal under the weights" if state.inner.is_weighted else "is not orthonormal"
+    projection = Projection(run.engine, state, test, run.warn)
+    if not projection.is_dual(has_own_test_basis=left is not None) and not has_mass:
+        run.warn(state.basis.name, f"{flaw}, so the model needs its mass matrix: --operator E=...")
+    return projection
 
 
 def _open_left(run: Session, source: Source, rank: int | None, state: Matrix) -> Matrix:
-    left = open_model(run.files, source, rank, "left basis").staged(run.files).basis
+    left = open_model(run.files, source, rank, "left basis").staged(run.engine).basis
     _require_rows(left, state)
     if left.shape != state.shape:
         raise QdeimError(
@@ -176,30 +221,44 @@ def _open_left(run: Session, source: Source, rank: int | None, state: Matrix) ->
     return left
 
 
-def _is_dual(run: Session, state: Model, test: Matrix, has_left: bool) -> bool:
-    """Whether T*V is the identity, so that a model x' = ... needs no matrix E."""
-    if not has_left and not isinstance(state.weights, Sparse):
-        return measure(run.engine, weighted(state.basis, state.weights)).orthonormal
-    product = project_columns(run.engine, test, state.basis)
-    return bool(np.abs(product - np.eye(len(product))).max() <= _NEARLY_IDENTITY)
+def _reduce_linear(
+    run: Session, projection: Projection, operators: dict[str, Source], inputs: dict[str, Source]
+) -> Arrays:
+    state = projection.state.basis
+    arrays: Arrays = {}
+    for name, source in operators.items():
+        arrays |= projection.reduce_operator(name, _open_square(run, source, state, "pass it with --input"))
+    for name, source in inputs.items():
+        arrays |= projection.reduce_input(name, _open_operator(run, source, state))
+    return arrays
 
 
-def _by_name(flag: str, given: Named) -> dict[str, Source]:
-    pairs = given.items() if isinstance(given, Mapping) else (pair.partition("=")[::2] for pair in given)
-    named: dict[str, Source] = {}
-    for name, source in pairs:
-        if (isinstance(source, str) and not source) or name in (*named, "", ".", "..") or "/" in name:
-            raise UsageError(f"{flag} cannot be named '{name}'; write NAME=ADDRESS, each with its own plain name")
-        named[name] = source
-    return named
+def _reduce_term(
+    run: Session, projection: Projection, term: Model, sources: _TermSources, one_based: bool
+) -> _ReducedTerm:
+    interpolant = sample_basis(run, term, sources.indices, one_based)
+    if term.matrix_shape:
+        return _ReducedTerm(projection.reduce_parametric(term, interpolant, one_based), interpolant.constant)
+    arrays = projection.reduce_nonlinear(term, interpolant, one_based)
+    if sources.pattern is not None:
+        advice = "--pattern takes the sparsity of the whole Jacobian"
+        jacobian = _open_square(run, sources.pattern, projection.state.basis, advice)
+        arrays |= projection.find_stencil(jacobian, interpolant.indices, one_based)
+    return _ReducedTerm(arrays, interpolant.constant)
 
 
-def _with_rows(run: Session, source: Source, state: Matrix, square: str = "") -> Matrix:
-    """With `square`, which is the advice for one that is not, it must be n x n."""
+def _open_operator(run: Session, source: Source, state: Matrix) -> Matrix:
     matrix = read_matrix(run.files, source, "operator")
     _require_rows(matrix, state)
-    if square and matrix.shape[1] != state.shape[0]:
-        raise QdeimError(f"{matrix.name}: is {matrix.shape[0]} x {matrix.shape[1]}, not square{square}")
+    return matrix
+
+
+def _open_square(run: Session, source: Source, state: Matrix, advice: str) -> Matrix:
+    """Open an n x n matrix. `advice` is for the user of one that is not square."""
+    matrix = _open_operator(run, source, state)
+    rows, columns = matrix.shape
+    if columns != rows:
+        raise QdeimError(f"{matrix.name}: is {rows} x {columns}, not square; {advice}")
     return matrix
 
 

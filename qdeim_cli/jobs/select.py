@@ -2,13 +2,15 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from ..engine.matrix import Array
+from ..engine.sweep import Engine
 from ..errors import ConstantNotMet, UsageError, require_choice
 from ..fields.inputs import Source
 from ..fields.sites import Location, locations
-from ..model.model import open_model
+from ..model.model import Model
+from ..model.stored import open_model, with_weights
 from ..option import Option
 from ..selection.methods import METHODS, choose
-from ..selection.problem import Settings
+from ..selection.problem import Outcome, Settings
 from . import options
 from .job import job
 from .limits import Limits
@@ -120,10 +122,10 @@ def select(
     save_table = run.table(table)
     matrix_target = run.outputs.array(interpolation, "interpolation")
     save_plot = run.plot(plot)
+
     # Q-DEIMr reads only a few rows, so a decoded copy would not pay.
-    model = open_model(run.files, basis, rank).staged(run.files, reread=method != "qdeimr")
-    model = model.given(run.files, weights=weights)
-    matrix, (rows, modes) = model.basis, model.basis.shape
+    model = open_model(run.files, basis, rank).staged(run.engine, reread=method != "qdeimr")
+    model = with_weights(run.files, model, weights)
     constraints = limits.read(run, model, one_based)
     if METHODS[method].weighs_modes:
         constraints = replace(constraints, network=sensing.read(run, model, coordinates))
@@ -132,46 +134,57 @@ def select(
 
         draw = point_map(run.files, model, coordinates, grid)
 
-    outcome = choose(run.engine, matrix, method, constraints, settings)
+    outcome = choose(run.engine, model.basis, method, constraints, settings)
     interpolant = outcome.interpolant
-    run.warn(matrix.name, interpolant.geometry.warning(weighted=model.weights is not None), outcome.warning)
-    limit = outcome.threshold or settings.max_constant
-    met = interpolant.within(limit)
-    indices = interpolant.indices + one_based
-    places = locations(model.layout, interpolant.indices, one_based)
-    if save_table and met:
-        save_table(places)
-    if index_target and met:
-        index_target.save(indices)
-    if matrix_target and met:
-        from .sampled import write_operator
+    run.warn(model.basis.name, interpolant.geometry.warning(weighted=model.inner.is_weighted), outcome.warning)
+    result = _report(run.engine, model, method, settings, outcome, one_based)
+    if not interpolant.within(result.max_constant):
+        excess = f"the constant {interpolant.constant:.6g} exceeds the limit {result.max_constant:.6g}"
+        raise ConstantNotMet(f"{excess}; try -m minnorm or more --points", result)
+
+    if save_table:
+        save_table(result.locations)
+    if index_target:
+        index_target.save(result.indices)
+    if matrix_target:
+        from ..model.evaluation import SampledModel
 
         noise = constraints.network.noise if constraints.network else None
-        write_operator(run, model, interpolant, noise, matrix_target)
-    if save_plot and met:
-        constant = f", constant {interpolant.constant:.4g}" if len(indices) >= modes else ""
-        save_plot(draw(interpolant.indices, f"{len(indices)} points by {method}{constant}"))
-    result = SelectResult(
+        sink = matrix_target.create((result.rows, len(result.indices)), model.basis.dtype)
+        SampledModel(run.engine, model, interpolant, noise).write_operator(sink)
+    if save_plot:
+        save_plot(draw(interpolant.indices, _title(result)))
+    return replace(result, passes=run.engine.passes)
+
+
+def _title(result: SelectResult) -> str:
+    title = f"{len(result.indices)} points by {result.method}"
+    if result.constant is None:
+        return title
+    return f"{title}, constant {result.constant:.4g}"
+
+
+def _report(
+    engine: Engine, model: Model, method: str, settings: Settings, outcome: Outcome, one_based: bool
+) -> SelectResult:
+    rows, modes = model.basis.shape
+    interpolant = outcome.interpolant
+    determines_modes = len(interpolant.indices) >= modes
+    return SelectResult(
         method=method,
         rows=rows,
         rank=modes,
-        indices=indices,
-        constant=interpolant.constant if len(indices) >= modes else None,
-        inverse_norm=interpolant.inverse_norm if len(indices) >= modes else None,
-        passes=run.engine.passes,
+        indices=interpolant.indices + one_based,
+        constant=interpolant.constant if determines_modes else None,
+        inverse_norm=interpolant.inverse_norm if determines_modes else None,
+        passes=engine.passes,
         orthonormal=interpolant.geometry.orthonormal if outcome.surveyed else None,
         seed=settings.seed if METHODS[method].seeded else None,
-        max_constant=limit,
+        max_constant=outcome.threshold or settings.max_constant,
         rows_visited=outcome.rows_visited,
         full_search=outcome.full_search if method == "qdeimr" else None,
         certified_bound=outcome.certified_bound,
         expected_error=outcome.expected_error,
         cost=outcome.cost,
-        locations=places,
+        locations=locations(model.layout, interpolant.indices, one_based),
     )
-    if not met:
-        raise ConstantNotMet(
-            f"the constant {interpolant.constant:.6g} exceeds the limit {limit:.6g}; try -m minnorm or more --points",
-            result,
-        )
-    return result

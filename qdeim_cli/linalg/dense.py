@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from ..engine.matrix import Array
 EPS = float(np.finfo(np.float64).eps)
 TIE = 1e-12
 _BLOCK_NUMBERS = 1 << 15
-_LANCZOS_ORDER, _LANCZOS_STEPS = 192, 150  # from this order on, its steps cost less than an SVD
+_LANCZOS_ORDER = 192  # from this order on, its steps cost less than an SVD
+_LANCZOS_STEPS = 150
 
 
 def adjoint(values: Array) -> Array:
-    """The conjugate transpose. For real values it is a view, which lets `adjoint(a) @ a` run as SYRK."""
+    """Return the conjugate transpose. For real values it is a view, which lets `adjoint(a) @ a` run as SYRK."""
     return values.conj().T if values.dtype.kind == "c" else values.T
 
 
@@ -23,7 +25,7 @@ def squared(values: Array) -> Array:
 
 
 def row_squares(values: Array) -> Array:
-    """The squared norm of each row."""
+    """Return the squared norm of each row."""
     if values.dtype.kind == "c":
         if values.strides[1] != values.itemsize:
             return np.asarray(row_squares(values.real) + row_squares(values.imag))
@@ -36,12 +38,12 @@ def column_squares(values: Array) -> Array:
 
 
 def column_norms(values: Array) -> Array:
-    """Without squares, so that columns of any size keep their norm."""
+    """Return the norm of each column, without squares, so that those of any size keep theirs."""
     return np.asarray(np.hypot.reduce(np.abs(values), axis=0))
 
 
 def blockwise(function: Callable[[Array], Array], values: Array, width: int) -> Array:
-    """A row-wise function, applied to so few rows at a time that temporaries of `width` numbers a row stay small."""
+    """Apply a row-wise function to so few rows at a time that temporaries of `width` numbers a row stay small."""
     step = max(1, _BLOCK_NUMBERS // width)
     return np.concatenate([function(values[start : start + step]) for start in range(0, len(values) or 1, step)])
 
@@ -86,17 +88,23 @@ def lanczos_norm(normal: Callable[[Array], Array], order: int, dtype: np.dtype) 
 
 
 def triangle(values: Array) -> Array:
-    """R of the QR factorization."""
+    """Return R of the QR factorization."""
     return np.asarray(np.linalg.qr(values, mode="r"))
 
 
 def first_largest(values: Array) -> int:
-    """The tie rule: the first place whose value agrees with the largest to a relative 1e-12."""
+    """Find the first place whose value agrees with the largest to a relative 1e-12. This is the tie rule."""
     return int(np.argmax(values >= values.max() * (1 - TIE)))
 
 
-def gram_factor(gram: Array, floor: float = 0.0) -> tuple[Array, Array, float]:
-    """F with F*F = gram, each column accurate relative to its scale; those scales; and the scaled Gram's norm.
+class GramFactor(NamedTuple):
+    factor: Array  # F, with F*F equal to the Gram matrix
+    scales: Array  # of its columns
+    scaled_norm: float  # the 2-norm of the Gram matrix once it is divided by those
+
+
+def gram_factor(gram: Array, floor: float = 0.0) -> GramFactor:
+    """Factor a Gram matrix, with each column of the factor accurate relative to its scale.
 
     A column's scale is its norm, or `floor` times the largest if that is more. Scaling keeps the small directions.
     `eigh` replaces Cholesky, which fails at rank deficiency.
@@ -105,11 +113,12 @@ def gram_factor(gram: Array, floor: float = 0.0) -> tuple[Array, Array, float]:
     norms = np.maximum(norms, floor * norms.max())
     divisors = np.where(norms > 0, norms, 1)
     eigenvalues, vectors = np.linalg.eigh(gram / divisors / divisors[:, None])
-    return np.sqrt(np.maximum(eigenvalues, 0))[:, None] * adjoint(vectors) * norms, norms, float(eigenvalues[-1])
+    factor = np.sqrt(np.maximum(eigenvalues, 0))[:, None] * adjoint(vectors) * norms
+    return GramFactor(factor, norms, float(eigenvalues[-1]))
 
 
 def uniform_hash(ids: Array, seed: int = 0) -> Array:
-    """A number in (0, 1) for each id that looks random and is the same in any block (SplitMix64's mixing)."""
+    """Give each id a number in (0, 1) that looks random and is the same in any block (SplitMix64's mixing)."""
     state = ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     state += np.uint64((seed + 1) * 0xD1342543DE82EF95 % 2**64)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -118,16 +127,17 @@ def uniform_hash(ids: Array, seed: int = 0) -> Array:
 
 
 def spread(rows: int, count: int) -> Array:
-    """Up to `count` ascending row numbers, one from each equal stretch, jittered so that no grid aliases them."""
+    """Pick up to `count` ascending rows, one from each equal stretch, jittered so that no grid aliases them."""
     count = min(rows, count)
     edges = np.arange(count + 1) * rows // max(count, 1)
     return np.asarray(edges[:-1] + (uniform_hash(edges[:-1]) * np.diff(edges)).astype(np.int64))
 
 
 def reflected(directions: Array, row: Array) -> Array:
-    """The w x m directions, mixed by a Householder reflection so that the row is orthogonal to all but the first."""
+    """Mix w x m directions by a Householder reflection, so that the row is orthogonal to all but the first."""
     mirror = directions @ row
-    if not (peak := np.abs(mirror).max()):
+    peak = np.abs(mirror).max()
+    if not peak:
         return directions.copy()
     mirror /= peak
     mirror[0] += math.sqrt(np.vdot(mirror, mirror).real) * (np.sign(mirror[0]) or 1)
@@ -137,7 +147,7 @@ def reflected(directions: Array, row: Array) -> Array:
 
 
 def weakest_direction(rows: Array, gram: Array) -> tuple[Array, float]:
-    """The unit v that makes the K x m `rows @ v` shortest, and the gap between their two smallest sigma^2.
+    """Find the unit v that makes the K x m `rows @ v` shortest, and the gap between their two smallest sigma^2.
 
     Their Gram matrix is several times faster to factor, and serves where they are large and well conditioned.
     """
@@ -148,7 +158,9 @@ def weakest_direction(rows: Array, gram: Array) -> tuple[Array, float]:
             from scipy.linalg import eigh
 
             values, vectors = eigh(gram, subset_by_index=(0, 1), check_finite=False)
-        if min(values[0], 1000 * (values[1] - values[0])) > 1e-4 * gram.diagonal().real.max():
-            return vectors[:, 0].copy(), float(values[1] - values[0])
+        gap = float(values[1] - values[0])
+        is_well_conditioned = min(values[0], 1000 * gap) > 1e-4 * gram.diagonal().real.max()
+        if is_well_conditioned:
+            return vectors[:, 0].copy(), gap
     _, sigma, directions = np.linalg.svd(triangle(rows))
     return directions[-1].conj(), float(sigma[-2] ** 2 - sigma[-1] ** 2)

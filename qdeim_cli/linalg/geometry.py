@@ -18,6 +18,7 @@ _EXACTLY_ORTHONORMAL = 1e-11
 _NEARLY_ORTHONORMAL = 1e-5  # a basis stored in single precision deserves no warning
 _CHOLESKY_DISTANCE = 0.9  # from the identity, which bounds the Gram matrix's condition number by 19
 _SMALLEST_COLUMN = 1e-100  # the squares of a shorter one may have vanished
+_LARGEST_EXPONENT = 1020
 _SAFE_SQUARES = (2.0**-30, 2.0**50)  # of the columns, so that the rows' fit single precision
 
 
@@ -52,27 +53,28 @@ class Geometry:
         return 1.0 if self.orthonormal else self.singular_range[0]
 
     def warning(self, weighted: bool) -> str | None:
-        """What to tell the user of a basis that is not orthonormal."""
+        """Return what to tell the user of a basis that is not orthonormal."""
         if self.orthonormal:
             return None
         low, high = self.singular_range
+        sense = " under the weights" if weighted else ""
         return (
-            f"the basis is not orthonormal{' under the weights' * weighted} (singular values {low:.6g} to {high:.6g}); "
+            f"the basis is not orthonormal{sense} (singular values {low:.6g} to {high:.6g}); "
             "it is used as it is, and the constant is ||M||, not ||(S'U)^-1||"
         )
 
     def leading(self, rank: int) -> "Geometry":
-        """That of the first columns."""
+        """Return the geometry of the first `rank` columns."""
         return self if self.factor is None else Geometry(self.factor[:rank, :rank], self.scale)
 
     def whiten(self, rows: Array) -> Array:
-        """The same rows of the orthonormal basis U R^-1."""
+        """Turn k x m rows of U into the same rows of the orthonormal basis U R^-1."""
         if self.factor is None or not len(rows):
             return rows
         return np.asarray(rows @ self._inverse)
 
     def stretch(self, coefficients: Array) -> Array:
-        """R times the coefficients: the coordinates of U times them in the orthonormal basis."""
+        """Turn m x N coefficients of U into those of the orthonormal basis, by multiplying with R."""
         return coefficients if self.factor is None else np.asarray(self.factor @ coefficients)
 
 
@@ -87,12 +89,13 @@ def _distance_from_identity(square: Array) -> float:
 
 
 def unit_scale(engine: Engine, matrix: Matrix) -> float:
-    """The power of two that brings the largest entry near 1, so that squares neither overflow nor vanish."""
+    """Find the power of two that brings the largest entry near 1, so that squares neither overflow nor vanish."""
 
     def largest(block: Block) -> float:
         return float(max(np.abs(block.values.real).max(), np.abs(block.values.imag).max()))
 
-    return 2.0 ** min(-math.frexp(engine.sweep("Scaling", [matrix], largest, max))[1], 1020)
+    _, exponent = math.frexp(engine.sweep("Scaling", [matrix], largest, max))
+    return 2.0 ** min(-exponent, _LARGEST_EXPONENT)
 
 
 def measure(
@@ -109,7 +112,7 @@ def measure(
     modes = basis.shape[1]
     engine.require(12 * modes * basis.row_bytes, f"{basis.name}: work on {modes} modes")
     noise = uniform_hash(np.arange(modes))
-    probe = (noise - (noise < 0.5)).astype(basis.dtype)  # no entry is near zero
+    probe = np.where(noise < 0.5, noise - 1, noise).astype(basis.dtype)  # no entry is near zero
     sums_gram = basis.precision > _EXACTLY_ORTHONORMAL and held_gram is None
 
     def visit(block: Block) -> Array:

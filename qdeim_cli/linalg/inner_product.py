@@ -6,11 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.blocks import checked
+from ..engine.blocks import Block, checked
 from ..engine.matrix import Array, Matrix, Sparse
-from ..engine.views import root_weights
-from .dense import EPS, adjoint, squared
+from ..engine.staging import stage
+from ..engine.sweep import Engine
+from ..errors import QdeimError
+from .dense import EPS, squared
 from .operators import not_positive_definite, require_mass_matrix, sparse_product
+from .weighting import CholeskyRoot, DiagonalRoot, MassProduct, Root, RootWeighted, WeightProduct, root_weights
 
 
 @dataclass(frozen=True)
@@ -26,54 +29,49 @@ class Image:
     function: Callable[[Array], Array]  # f
 
 
-class Root:
-    """The factor L of W = L L*, for fields that are few enough to be handled whole. This one is the identity."""
-
-    def apply(self, fields: Array) -> Array:
-        """Return L* x for each row x of `fields`."""
-        return fields
-
-    def solve(self, columns: Array) -> Array:
-        """Return the x with L* x = y, for each column y. The entries that L gives no weight are undefined."""
-        return columns
-
-    @property
-    def weightless(self) -> Array:
-        """The places of the entries that L gives no weight."""
-        return np.empty(0, int)
-
-
-@dataclass(frozen=True)
-class _DiagonalRoot(Root):
-    roots: Array
-
-    def apply(self, fields: Array) -> Array:
-        return np.asarray(fields * self.roots.astype(fields.real.dtype))
-
-    def solve(self, columns: Array) -> Array:
-        return np.asarray(columns / np.where(self.roots > 0, self.roots, 1)[:, None])
-
-    @property
-    def weightless(self) -> Array:
-        return np.flatnonzero(self.roots == 0)
-
-
-@dataclass(frozen=True)
-class _CholeskyRoot(Root):
-    lower: Array
-
-    def apply(self, fields: Array) -> Array:
-        return np.asarray(fields @ self.lower.conj())
-
-    def solve(self, columns: Array) -> Array:
-        return np.asarray(np.linalg.solve(adjoint(self.lower), columns))
-
-
 class InnerProduct:
     """The plain inner product, in which W is the identity. Its subclasses are the other cases."""
 
     dtype: np.dtype = np.dtype(float)
+    name = ""  # of the input that W came from
+    is_weighted = False  # W is not the identity
     couples_rows = False  # a row of W x depends on other rows of x
+    column: Matrix | None = None  # the n x 1 weights, for outputs that store them and sweeps that read them
+
+    def describe(self) -> dict[str, str]:
+        """Return the attributes by which a model remembers a W that it does not store."""
+        return {}
+
+    def require_diagonal(self, purpose: str) -> None:
+        """Refuse a W that is not a weight for each row."""
+
+    def diagonal_or_identity(self) -> "InnerProduct":
+        """Return this inner product if rows can be selected under it, and else the plain one."""
+        return self
+
+    def rescaled(self, factors: Matrix) -> "InnerProduct":
+        """Return the inner product whose weights are these times the n x 1 factors."""
+        return RowWeights(factors)
+
+    def whiten(self, matrix: Matrix) -> Matrix:
+        """Return a lazy view of W^(1/2) times the matrix, whose plain inner products are the matrix's under W."""
+        return matrix
+
+    def times(self, engine: Engine, matrix: Matrix) -> Matrix:
+        """Return W times the matrix, in a form fit for sweeps."""
+        return matrix
+
+    def roots_in_block(self, weights: Block | None, data: Block) -> Array | None:
+        """Return the column W^(1/2) for a block of `column` that a sweep has read beside `data`. None stands for 1."""
+        return None
+
+    def gather_roots(self, engine: Engine, rows: Array) -> Array:
+        """Give every rank the column W^(1/2) in the listed rows."""
+        return np.ones((len(rows), 1))
+
+    def take_roots(self, rows: Array) -> Array:
+        """Read W^(1/2) in the listed rows, as a vector. A row without a valid weight gets NaN."""
+        return np.ones(len(rows))
 
     def apply(self, image: Image) -> Array:
         """Return the same rows of W f(X)."""
@@ -109,8 +107,33 @@ class InnerProduct:
 class RowWeights(InnerProduct):
     """A diagonal W, from an n x 1 matrix of weights."""
 
+    is_weighted = True
+
     def __init__(self, weights: Matrix) -> None:
         self.weights = weights
+        self.column = weights
+        self.name = weights.name
+
+    def rescaled(self, factors: Matrix) -> InnerProduct:
+        return RowWeights(WeightProduct(self.weights, factors))
+
+    def whiten(self, matrix: Matrix) -> Matrix:
+        return RootWeighted(matrix, self.weights)
+
+    def times(self, engine: Engine, matrix: Matrix) -> Matrix:
+        return self.whiten(self.whiten(matrix))
+
+    def roots_in_block(self, weights: Block | None, data: Block) -> Array:
+        assert weights is not None
+        return root_weights(self.name, weights.values, data.values, data.start)
+
+    def gather_roots(self, engine: Engine, rows: Array) -> Array:
+        weights, _ = engine.gather(self.weights, rows)
+        return root_weights(self.name, weights, np.zeros_like(weights), 0)
+
+    def take_roots(self, rows: Array) -> Array:
+        weights = self.weights.take(rows)[:, 0]
+        return np.sqrt(np.where(weights >= 0, weights, np.nan))
 
     def _roots(self, image: Image) -> Array:
         """Read the roots of the image's weights as a column. A missing weight counts as zero."""
@@ -133,18 +156,35 @@ class RowWeights(InnerProduct):
     def root(self, present: Array) -> Root:
         column = self.weights.read_rows(slice(0, len(present)))
         roots = root_weights(self.weights.name, column, present[:, None].astype(float), 0)
-        return _DiagonalRoot(roots[present, 0])
+        return DiagonalRoot(roots[present, 0])
 
 
 class MassMatrix(InnerProduct):
     """A sparse, symmetric and positive definite W."""
 
+    is_weighted = True
     couples_rows = True
 
     def __init__(self, mass: Sparse) -> None:
         require_mass_matrix(mass)
         self.mass = mass
         self.dtype = mass.dtype
+        self.name = mass.name
+
+    def describe(self) -> dict[str, str]:
+        return {"mass_matrix": self.name}
+
+    def require_diagonal(self, purpose: str) -> None:
+        raise QdeimError(f"{self.name}: {purpose} needs weights that are a vector, not a mass matrix")
+
+    def diagonal_or_identity(self) -> InnerProduct:
+        return IDENTITY
+
+    def whiten(self, matrix: Matrix) -> Matrix:
+        raise QdeimError(f"{self.name}: this needs weights that are a vector, not a mass matrix")
+
+    def times(self, engine: Engine, matrix: Matrix) -> Matrix:
+        return stage(engine, MassProduct(matrix, self.mass))
 
     @cached_property
     def _diagonal(self) -> Array:
@@ -178,18 +218,9 @@ class MassMatrix(InnerProduct):
     def root(self, present: Array) -> Root:
         rows = np.flatnonzero(present)
         try:
-            return _CholeskyRoot(np.linalg.cholesky(self.mass.values[rows][:, rows].toarray()))
+            return CholeskyRoot(np.linalg.cholesky(self.mass.values[rows][:, rows].toarray()))
         except np.linalg.LinAlgError:
             raise not_positive_definite(self.mass, "it has no Cholesky factor") from None
 
 
 IDENTITY = InnerProduct()
-
-
-def inner_product_of(weights: Matrix | None) -> InnerProduct:
-    """Make the inner product from a column of weights, a sparse mass matrix, or neither."""
-    if weights is None:
-        return IDENTITY
-    if isinstance(weights, Sparse):
-        return MassMatrix(weights)
-    return RowWeights(weights)

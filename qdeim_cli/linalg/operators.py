@@ -12,14 +12,14 @@ _ASYMMETRY = 1e-10
 
 
 def sparse_product(operator: Sparse, rows: slice, matrix: Matrix, function: Callable[[Array], Array]) -> Array:
-    """These rows of the operator times `function(matrix)`. Only the rows of `matrix` that they touch are read."""
-    part = operator.values[rows]
-    touched, compact = np.unique(part.indices, return_inverse=True)
-    part = type(part)((part.data, compact, part.indptr), shape=(length(rows), len(touched))).tocsc()
-    product = part[:, :0] @ function(matrix.take(touched[:0]))
+    """Compute these rows of the operator times `function(matrix)`. Only the rows that they touch are read."""
+    band = operator.values[rows]
+    touched, compact_columns = np.unique(band.indices, return_inverse=True)
+    compact = type(band)((band.data, compact_columns, band.indptr), shape=(length(rows), len(touched))).tocsc()
+    product = compact[:, :0] @ function(matrix.take(touched[:0]))  # zeros of the right shape and type
     for piece in split(slice(0, len(touched)), max(length(rows), 16)):
         values, _ = checked(matrix, touched[piece], matrix.take(touched[piece]))
-        product += part[:, piece] @ function(values)
+        product += compact[:, piece] @ function(values)
     return np.asarray(product)
 
 
@@ -33,8 +33,9 @@ def require_mass_matrix(mass: Sparse) -> None:
     values = mass.values
     if abs(values - values.conj().T).max() > max(_ASYMMETRY, 8 * mass.precision) * abs(values).max():
         raise QdeimError(f"{mass.name}: a mass matrix must be symmetric; if this is one triangle, store both")
-    for row in np.flatnonzero(values.diagonal().real <= 0)[:1]:
-        raise not_positive_definite(mass, f"diagonal entry {row} is not positive")
+    not_positive = np.flatnonzero(values.diagonal().real <= 0)
+    if not_positive.size:
+        raise not_positive_definite(mass, f"diagonal entry {not_positive[0]} is not positive")
 
 
 def not_positive_definite(mass: Matrix, evidence: str) -> QdeimError:

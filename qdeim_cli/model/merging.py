@@ -5,80 +5,70 @@ are centred and c is the mean of everything, it also adds sqrt(N) (a - c), and n
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.matrix import Array, Matrix, Sparse, Storage, double, length, shifted, split
+from ..engine.matrix import Array, Matrix, Storage, double, length, shifted, split
 from ..engine.staging import stage
 from ..engine.sweep import Engine
-from ..engine.views import Offset, Scaled, View
+from ..engine.views import Scaled, View
 from ..errors import QdeimError
 from ..fields.aligning import shown
 from ..fields.joining import COLUMNS, joined
-from ..fields.layout import Layout
+from ..fields.layout import Variable
+from ..linalg.inner_product import InnerProduct
+from ..preprocessing.offset import Offset
+from .fitting import Training
 from .model import Model
 
 _PIECE_BYTES = 2 << 20
+_INHERITED = ("centered", "matrix_shape")
 
 
-@dataclass(frozen=True)
-class Snapshots:
-    """What is to be decomposed. `matrix` stands for `count` snapshots, and has `mean` already taken from it."""
+class _Share(NamedTuple):
+    """Columns that enter a mean, and how many snapshots each of them stands for."""
 
-    matrix: Matrix
-    layout: Layout
-    count: int
-    center: bool = False
-    mean: Matrix | None = None
-    weights: Matrix | None = None
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    merged: bool = False  # some columns stand for the snapshots of models, so there are no coefficients
-
-    @property
-    def lost(self) -> float:
-        """What those models had discarded."""
-        return float(self.attributes.get("discarded", 0))
-
-    @property
-    def weight_column(self) -> Matrix | None:
-        """The weights, unless they are a mass matrix."""
-        return None if isinstance(self.weights, Sparse) else self.weights
+    columns: Matrix
+    snapshots: int
 
 
-def merged(
-    engine: Engine, models: Sequence[Model], new: Matrix | None, mean: Matrix | None, weights: Matrix | None
-) -> Snapshots:
-    """`mean` and `weights` are the user's. They must be the first model's own, unless that is a mass matrix."""
-    first, centered = models[0], bool(models[0].number("centered"))
-    new = new and stage(engine, new)
-    engine.slab(new or first.basis)
-    if first.lacks and not isinstance(weights, Sparse):
-        raise QdeimError(f"{first.basis.name}: was made with a mass matrix, which it does not hold; give --weights")
-    if weights and not first.lacks:
-        _require_same(engine, weights.name, "weights", weights, first, first.weights)
-    if mean:
-        _require_same(engine, mean.name, "offset", mean, first, None if centered else first.mean)
+def merge(engine: Engine, models: Sequence[Model], new: Matrix | None, offset: Offset, inner: InnerProduct) -> Training:
+    """Join the models and the n x N new snapshots.
+
+    `offset` and `inner` are the user's. Where given, they must be the first model's own, or its mass matrix.
+    """
+    first = models[0]
+    if new:
+        new = stage(engine, new)
+    engine.slab(new or first.basis)  # the ranks' shares follow its chunks
+    _require_own_terms(engine, first, offset, inner)
     for model in models[1:]:
         _require_alike(engine, model, first)
 
-    counts = [int(model.number("snapshots")) for model in models]
     parts: list[Matrix] = [_Stretched(model) for model in models]
-    offset = first.mean
-    if centered:
-        means = [(model.mean, count) for model, count in zip(models, counts, strict=True) if model.mean]
-        offset = stage(engine, _Mean([*means, *([(new, 1)] if new else [])]))
-        parts += [Scaled(Offset(own, offset), math.sqrt(count)) for own, count in means]
+    offset = first.offset
+    if first.is_centred:
+        means = [_Share(model.offset.means, model.snapshots) for model in models if model.offset.means]
+        shares = [*means, _Share(new, 1)] if new else means
+        offset = Offset(stage(engine, _Mean(shares)))
+        parts += [Scaled(offset.anomalies(mean), math.sqrt(count)) for mean, count in means]
     if new:
-        parts.insert(0, Offset(new, offset) if offset else new)
-    matrix = joined(parts, COLUMNS)
-    matrix.precision = max(part.precision for part in parts)
-    attributes = {key: first.attributes[key] for key in ("centered", "matrix_shape") if key in first.attributes}
-    attributes["discarded"] = math.hypot(*(model.number("discarded") for model in models))
-    count = sum(counts) + (new.shape[1] if new else 0)
-    return Snapshots(matrix, first.layout, count, False, offset, weights or first.weights, attributes, merged=True)
+        parts.insert(0, offset.anomalies(new))
+    anomalies = joined(parts, COLUMNS)
+    anomalies.precision = max(part.precision for part in parts)
+
+    return Training(
+        anomalies=anomalies,
+        layout=first.layout,
+        count=sum(model.snapshots for model in models) + (new.shape[1] if new else 0),
+        offset=offset,
+        inner=inner if inner.is_weighted else first.inner,
+        attributes={key: first.attributes[key] for key in _INHERITED if key in first.attributes},
+        is_merged=True,
+        lost=math.hypot(*(model.discarded for model in models)),
+    )
 
 
 class _Stretched(View):
@@ -93,16 +83,18 @@ class _Stretched(View):
 
 
 class _Mean(Matrix):
-    """The mean of the columns of several matrices, where each column counts as often as is given for its matrix."""
+    """The n x 1 mean of all the snapshots that some shares stand for."""
 
-    def __init__(self, parts: list[tuple[Matrix, int]]) -> None:
-        dtype = double(*(matrix.dtype for matrix, _ in parts))
-        super().__init__(parts[0][0].name, (parts[0][0].shape[0], 1), dtype, Storage(costly=True))
-        self._parts, self._total = parts, sum(matrix.shape[1] * count for matrix, count in parts)
+    def __init__(self, shares: list[_Share]) -> None:
+        first = shares[0].columns
+        dtype = double(*(share.columns.dtype for share in shares))
+        super().__init__(first.name, (first.shape[0], 1), dtype, Storage(costly=True))
+        self._shares = shares
+        self._total = sum(matrix.shape[1] * count for matrix, count in shares)
 
     def read(self, rows: slice, columns: slice) -> Array:
-        sums = np.empty((length(rows), len(self._parts)), self.dtype)
-        for place, (matrix, count) in enumerate(self._parts):
+        sums = np.empty((length(rows), len(self._shares)), self.dtype)
+        for place, (matrix, count) in enumerate(self._shares):
             for piece in split(rows, 1 + _PIECE_BYTES // matrix.row_bytes):
                 sums[shifted(piece, -rows.start), place] = matrix.read_rows(piece).sum(axis=1) * (count / self._total)
         # A gap must not spread through the mean to its whole row, which would then pass for a masked one.
@@ -110,28 +102,62 @@ class _Mean(Matrix):
         return np.where(present.any(axis=1), sums.sum(axis=1, where=present), np.nan)[:, None]
 
 
+def _require_own_terms(engine: Engine, model: Model, offset: Offset, inner: InnerProduct) -> None:
+    """Refuse a user's offset or weights that are not the model's."""
+    if model.omitted:
+        if not inner.couples_rows:
+            raise QdeimError(f"{model.basis.name}: was made with a mass matrix, which it does not hold; give --weights")
+    elif inner.is_weighted:
+        is_same = inner.column is not None and _are_equal(engine, inner.column, model.inner.column)
+        _require(is_same, inner.name, "weights", model)
+    if offset.means:
+        is_same = not model.is_centred and _are_equal(engine, offset.means, model.offset.means)
+        _require(is_same, offset.means.name, "offset", model)
+
+
 def _require_alike(engine: Engine, model: Model, first: Model) -> None:
-    name, variables = model.basis.name, (model.layout.variables, first.layout.variables)
-    grids = ["; ".join(f"{variable.name} {shown(variable)}" for variable in each) for each in variables]
-    if grids[0] != grids[1]:
-        raise QdeimError(f"{name}: holds {grids[0]}, but {first.basis.name} holds {grids[1]}; they cannot be merged")
-    for mine, theirs in zip(*variables, strict=True):
-        for own in mine.coordinates:
-            for other in (other for other in theirs.coordinates if other.name == own.name):
-                if not np.array_equal(own.all(), other.all(), equal_nan=own.kind != "label"):
-                    raise QdeimError(f"{name}: its coordinate {own.name} differs from that of {first.basis.name}")
-    if (model.number("centered"), model.lacks) != (first.number("centered"), first.lacks):
+    """Refuse a model that cannot be merged with the first."""
+    name = model.basis.name
+    if _show_grid(model) != _show_grid(first):
+        difference = f"holds {_show_grid(model)}, but {first.basis.name} holds {_show_grid(first)}"
+        raise QdeimError(f"{name}: {difference}; they cannot be merged")
+    for mine, theirs in zip(model.layout.variables, first.layout.variables, strict=True):
+        differing = _find_differing_coordinate(mine, theirs)
+        if differing:
+            raise QdeimError(f"{name}: its coordinate {differing} differs from that of {first.basis.name}")
+    if model.is_centred != first.is_centred or model.omitted != first.omitted:
         raise QdeimError(f"{name}: is not centred and weighted as {first.basis.name} is; they cannot be merged")
-    _require_same(engine, name, "weights", model.weights, first, first.weights)
-    if not first.number("centered"):
-        _require_same(engine, name, "offset", model.mean, first, first.mean)
+    _require(_are_equal(engine, model.inner.column, first.inner.column), name, "weights", first)
+    if not first.is_centred:
+        _require(_are_equal(engine, model.offset.means, first.offset.means), name, "offset", first)
 
 
-def _require_same(engine: Engine, name: str, what: str, given: Matrix | None, model: Model, own: Matrix | None) -> None:
-    """Masked rows, in which a model may hold anything, are not compared."""
-    same = given is None and own is None
-    if given and own and given.shape == own.shape:
-        pairs = ((given.read_rows(rows), own.read_rows(rows)) for rows in split(engine.slab(own), 1 << 16))
-        same = not any((abs(mine - theirs) > 1e-12 * abs(theirs)).any() for mine, theirs in pairs)
-    if not engine.team.combine(same, min):
+def _show_grid(model: Model) -> str:
+    return "; ".join(f"{variable.name} {shown(variable)}" for variable in model.layout.variables)
+
+
+def _find_differing_coordinate(mine: Variable, theirs: Variable) -> str | None:
+    others = {coordinate.name: coordinate for coordinate in theirs.coordinates}
+    for own in mine.coordinates:
+        if own.name in others and not np.array_equal(own.all(), others[own.name].all(), equal_nan=own.kind != "label"):
+            return own.name
+    return None
+
+
+def _are_equal(engine: Engine, given: Matrix | None, own: Matrix | None) -> bool:
+    """Compare two columns, either of which may be absent. Masked rows, where a model may hold anything, are skipped."""
+    if given is None or own is None:
+        return given is own
+    if given.shape != own.shape:
+        return False
+    is_equal = True
+    for rows in split(engine.slab(own), 1 << 16):
+        wanted = own.read_rows(rows)
+        if (abs(given.read_rows(rows) - wanted) > 1e-12 * abs(wanted)).any():
+            is_equal = False
+    return engine.team.combine(is_equal, min)
+
+
+def _require(is_same: bool, name: str, what: str, model: Model) -> None:
+    if not is_same:
         raise QdeimError(f"{name}: differs from the {what} of {model.basis.name}, which a model keeps as it grows")

@@ -21,6 +21,8 @@ from ..engine.sweep import Engine
 from ..engine.views import Product
 from ..linalg.dense import adjoint, column_norms
 
+Picker = Callable[[Engine, Matrix], Interpolant]  # selects rows of a basis
+
 
 @dataclass(frozen=True)
 class Skeleton:
@@ -35,28 +37,49 @@ class Skeleton:
     pod: Decomposition
 
 
-def factorize(engine: Engine, matrix: Matrix, rank: int, choose: Callable[[Engine, Matrix], Interpolant]) -> Skeleton:
+def factorize(engine: Engine, matrix: Matrix, rank: int, choose: Picker) -> Skeleton:
+    """Factor a tall n x N matrix."""
     matrix = stage(engine, matrix)
     pod = decompose(engine, matrix, Request(Truncation(rank), whole_spectrum=True))
-    sigma, vectors = pod.singular_values, pod.spectrum.vectors[:, :rank]
-    store = Store(engine, matrix, rank, matrix.dtype)
-    write_modes(pod, ModeSinks(store))
-    rows = choose(engine, Staged(Product(matrix, vectors / sigma[:rank]), store))
+    sigma = pod.singular_values
+    vectors = pod.spectrum.vectors[:, :rank]
+    modes = Store(engine, matrix, rank, matrix.dtype)
+    write_modes(pod, ModeSinks(modes))
+    rows = choose(engine, Staged(Product(matrix, vectors / sigma[:rank]), modes))
     columns = choose(engine.alone(), Dense(vectors, matrix.name))
 
     identity = np.eye(matrix.shape[1], dtype=matrix.dtype)
     selector = identity[:, columns.indices]
-    left = Product(matrix, selector)
     right, _ = engine.gather(matrix, rows.indices)
-    # A = Q F with orthonormal Q, so C^+ A follows from the small F, however ill-conditioned C is.
-    factor = (sigma / sigma[0])[:, None] * adjoint(pod.spectrum.vectors)
-    sizes = column_norms(factor[:, columns.indices])
-    coefficients = np.linalg.lstsq(factor[:, columns.indices] / sizes, factor, rcond=1e-15)[0] / sizes[:, None]
-    middle = np.linalg.lstsq(right.T, coefficients.T, rcond=1e-15)[0].T
+    middle = _find_middle(pod, columns.indices, right)
+    errors = _find_singular_values(pod, identity - selector @ (middle @ right))
+    return Skeleton(
+        rows=rows,
+        columns=columns,
+        left=Product(matrix, selector),
+        middle=middle,
+        right=right,
+        error=float(errors[-1]),
+        relative_error=float(np.linalg.norm(errors / sigma[0]) / np.linalg.norm(sigma / sigma[0])),
+        next_sigma=float(sigma[rank]) if rank < len(sigma) else 0.0,
+        pod=pod,
+    )
 
-    side = replace(pod.side, is_scaled=True)  # a residual of zero is no reason to scale again
-    residual = side.gram(identity - selector @ (middle @ right)).matrix
-    errors = np.sqrt(np.maximum(np.linalg.eigvalsh(residual), 0)) / side.scale
-    relative_error = float(np.linalg.norm(errors / sigma[0]) / np.linalg.norm(sigma / sigma[0]))
-    next_sigma = float(sigma[rank]) if rank < len(sigma) else 0.0
-    return Skeleton(rows, columns, left, middle, right, float(errors[-1]), relative_error, next_sigma, pod)
+
+def _find_middle(pod: Decomposition, columns: Array, right: Array) -> Array:
+    """Compute C^+ A R^+.
+
+    A = Q F with orthonormal Q, so C^+ A follows from the small F, however ill-conditioned C is.
+    """
+    sigma = pod.singular_values
+    factor = (sigma / sigma[0])[:, None] * adjoint(pod.spectrum.vectors)
+    sizes = column_norms(factor[:, columns])
+    coefficients = np.linalg.lstsq(factor[:, columns] / sizes, factor, rcond=1e-15)[0] / sizes[:, None]
+    return np.asarray(np.linalg.lstsq(right.T, coefficients.T, rcond=1e-15)[0].T)
+
+
+def _find_singular_values(pod: Decomposition, transform: Array) -> Array:
+    """Find the singular values of A times an N x N transform, in ascending order, in one sweep."""
+    side = replace(pod.side, is_scaled=True)  # a product that is zero is no reason to scale again
+    squares = np.linalg.eigvalsh(side.gram(transform).matrix)
+    return np.asarray(np.sqrt(np.maximum(squares, 0)) / side.scale)

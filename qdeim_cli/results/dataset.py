@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ DESCRIBING = ("units", "long_name", "standard_name")
 
 @dataclass(frozen=True)
 class Quantity:
-    """An n x `count` matrix, stored as `V` + `suffix` for each variable V. Without a dimension it is a column."""
+    """An n x `count` matrix, stored under each variable's name plus `suffix`. With no dimension it is a column."""
 
     suffix: str
     dtype: np.dtype
@@ -35,63 +35,81 @@ class Quantity:
     transposed: bool = False  # its sink takes the `count` x n transpose; only for one that leads
 
 
+class _Placement(NamedTuple):
+    """How a variable appears in the dataset."""
+
+    dimensions: tuple[str, ...]
+    links: dict[str, str]  # the attributes that refer to its companions
+
+
 class Dataset:
-    """A layout's coordinates, under names that do not clash, and the arrays that are added to them."""
+    """A layout's coordinates, under names that do not clash, and the arrays that are added to them.
+
+    A variable's *companions* are the arrays that describe it: coordinates, their bounds, cell areas and the like.
+    """
 
     def __init__(self, layout: Layout, attributes: Mapping[str, Any]) -> None:
-        self.layout, self.attributes = layout, {"Conventions": "CF-1.8", **attributes}
+        self.layout = layout
+        self.attributes = {"Conventions": "CF-1.8", **attributes}
         self.entries: dict[str, Entry] = {}
-        self._extents: dict[str, int] = {"mode": -1}  # kept for the modes
-        self._taken = {
-            "singular_values",
-            "coefficients",
-            *(netcdf_name(variable.name) for variable in layout.variables),
-        }
-        self._placed = [self._place(variable) for variable in layout.variables]
+        self._extents: dict[str, int] = {"mode": -1}  # of the dimensions; this one is kept for the modes
+        self._taken = {"singular_values", "coefficients"}
+        self._taken.update(netcdf_name(variable.name) for variable in layout.variables)
+        self._placements = [self._place(variable) for variable in layout.variables]
 
-    def _dimension(self, name: str, extent: int, owner: str) -> str:
+    def _claim_dimension(self, name: str, extent: int, owner: str) -> str:
+        """Return a dimension of this extent, with the owner's name added as often as the name is in other use."""
         name = netcdf_name(name)
         while name in self._taken or self._extents.setdefault(name, extent) != extent:
             name = f"{name}_{netcdf_name(owner)}"
         return name
 
-    def _place(self, variable: Variable) -> tuple[tuple[str, ...], dict[str, str]]:
-        """Add its companions. Returns its dimensions, and the attributes that refer to them."""
-        extents = dict(zip(variable.dimensions, variable.shape, strict=True))
+    def _place(self, variable: Variable) -> _Placement:
+        """Add a variable's dimensions and companions."""
         companions = variable.companions()
-        extents |= {name: size for item in companions for name, size in zip(item.dimensions, item.shape, strict=True)}
-        axes = {name: self._dimension(name, extent, variable.name) for name, extent in extents.items()}
-        names, originals = {}, {coordinate.entry.name: coordinate.name for coordinate in variable.coordinates}
-        for item in companions:
-            dimensions = tuple(axes[name] for name in item.dimensions)
-            name = dimensions[0] if (item.name,) == item.dimensions else netcdf_name(item.name)
-            known = self.entries.get(name)
-            if name in self._taken or (
-                known.dimensions != dimensions if known else name in self._extents and (name,) != dimensions
-            ):
-                name = "_".join([name, *dimensions[:1], "coordinate"])
-            names[item.name] = name
-        for item in companions:
-            attributes = _referring(descriptive(item), item, names)
-            if originals.get(item.name, names[item.name]) != names[item.name]:
-                attributes["qdeim_name"] = originals[item.name]
-            if not attributes.keys() & {"long_name", "standard_name"} and item.name in originals:
-                attributes["standard_name" if kind_of(item) in ("latitude", "longitude") else "long_name"] = (
-                    kind_of(item) if kind_of(item) in ("latitude", "longitude") else originals[item.name]
-                )
-            dimensions = tuple(axes[name] for name in item.dimensions)
-            self.entries.setdefault(
-                names[item.name],
-                replace(_decoded(item), name=names[item.name], dimensions=dimensions, attributes=attributes),
-            )
-        attached = {name for item in (variable, *companions) for name in named_in(item, *ATTACHING)}  # type: ignore[arg-type]
-        listed = [name for old, name in names.items() if old not in attached and name not in self._extents]
-        links = _referring(
-            {key: variable.attributes[key] for key in ATTACHING if key in variable.attributes}, variable, names
+        extents = dict(zip(variable.dimensions, variable.shape, strict=True))
+        for companion in companions:
+            extents.update(zip(companion.dimensions, companion.shape, strict=True))
+        axes = {name: self._claim_dimension(name, extent, variable.name) for name, extent in extents.items()}
+
+        new_names = {companion.name: self._name_companion(companion, axes) for companion in companions}
+        coordinate_names = {coordinate.entry.name: coordinate.name for coordinate in variable.coordinates}
+        for companion in companions:
+            name = new_names[companion.name]
+            attributes = _describe_companion(companion, new_names, coordinate_names.get(companion.name))
+            dimensions = tuple(axes[dimension] for dimension in companion.dimensions)
+            entry = replace(_decoded(companion), name=name, dimensions=dimensions, attributes=attributes)
+            self.entries.setdefault(name, entry)
+        return _Placement(
+            tuple(axes[name] for name in variable.dimensions), self._link(variable, companions, new_names)
         )
-        return tuple(axes[name] for name in variable.dimensions), links | (
-            {"coordinates": " ".join(listed)} if listed else {}
-        )
+
+    def _name_companion(self, companion: Entry, axes: Mapping[str, str]) -> str:
+        """Choose a companion's name in the dataset. `axes` has the dataset's name for each of its dimensions."""
+        dimensions = tuple(axes[dimension] for dimension in companion.dimensions)
+        if companion.dimensions == (companion.name,):
+            name = dimensions[0]
+        else:
+            name = netcdf_name(companion.name)
+        if name in self.entries:
+            clashes = self.entries[name].dimensions != dimensions
+        else:
+            clashes = name in self._extents and dimensions != (name,)
+        if clashes or name in self._taken:
+            return "_".join([name, *dimensions[:1], "coordinate"])
+        return name
+
+    def _link(self, variable: Variable, companions: list[Entry], new_names: Mapping[str, str]) -> dict[str, str]:
+        """Make the attributes by which a variable's arrays refer to its companions."""
+        own = {key: variable.attributes[key] for key in ATTACHING if key in variable.attributes}
+        links = _follow_renaming(own, variable, new_names)
+        attached = set(named_in(variable, *ATTACHING))  # type: ignore[arg-type]
+        for companion in companions:
+            attached.update(named_in(companion, *ATTACHING))
+        auxiliary = [new for old, new in new_names.items() if old not in attached and new not in self._extents]
+        if auxiliary:
+            links["coordinates"] = " ".join(auxiliary)
+        return links
 
     def add(self, entry: Entry) -> None:
         self.entries[entry.name] = entry
@@ -99,21 +117,18 @@ class Dataset:
     def add_series(self, count: int) -> str:
         """Add the snapshots' times or labels, if there are any, and return their dimension."""
         name = self.layout.snapshot_dimension
-        name = self._dimension("snapshot" if name in (*self._extents, *self.entries) else name, count, "snapshots")
-        if series := self.layout.series():
-            described = series.attributes.keys() & {"long_name", "standard_name"}
-            naming = (
-                {"standard_name": "time"}
-                if " since " in text_of(series.attributes.get("units", ""))
-                else {"long_name": name}
-            )
-            self.add(held(name, whole(series), (name,), {**({} if described else naming), **series.attributes}))
+        if name in self._extents or name in self.entries:
+            name = "snapshot"
+        name = self._claim_dimension(name, count, "snapshots")
+        series = self.layout.series()
+        if series:
+            self.add(held(name, whole(series), (name,), {**_name_series(series, name), **series.attributes}))
         return name
 
     def _reserved(self, quantity: Quantity) -> list[Reserved]:
         """Describe the quantity's array for each variable."""
         found = []
-        for variable, (dimensions, links) in zip(self.layout.variables, self._placed, strict=True):
+        for variable, (dimensions, links) in zip(self.layout.variables, self._placements, strict=True):
             shape = variable.shape
             if quantity.dimension and quantity.leads:
                 dimensions = (quantity.dimension, *dimensions)
@@ -131,27 +146,34 @@ class Dataset:
     def create(self, target: Target, quantities: Sequence[Quantity], others: Sequence[Reserved] = ()) -> list[Sink]:
         """Write all but the quantities and the `others`, and return a sink for each of those."""
         reserved = [item for quantity in quantities for item in self._reserved(quantity)]
-        sinks = iter(target.define(list(self.entries.values()), [*reserved, *others], self.attributes))
+        sinks = target.define(list(self.entries.values()), [*reserved, *others], self.attributes)
+        variables = len(self.layout.variables)
         joined: list[Sink] = []
-        for quantity in quantities:
-            own = [next(sinks) for _ in self.layout.variables]
+        for number, quantity in enumerate(quantities):
+            own = sinks[number * variables : (number + 1) * variables]
             join = _SideBySide if quantity.transposed else _Stacked
             joined.append(join(own, self.layout.starts))
-        return [*joined, *sinks]
+        return [*joined, *sinks[len(reserved) :]]
 
     def in_memory(self, matrices: Sequence[tuple[Quantity, Array]]) -> Contents:
+        """Return the whole dataset, given each quantity with its n x `count` values."""
         entries = [
             held(entry.name, whole(entry), entry.dimensions, entry.attributes) for entry in self.entries.values()
         ]
         for quantity, values in matrices:
-            for item, part in zip(self._reserved(quantity), np.split(values, self.layout.starts[1:-1]), strict=True):
-                part = part.T if quantity.leads else part
-                entries.append(held(item.name, part.reshape(item.shape), item.dimensions, item.attributes))
+            parts = np.split(values, self.layout.starts[1:-1])
+            for array, part in zip(self._reserved(quantity), parts, strict=True):
+                if quantity.leads:
+                    part = part.T
+                entries.append(held(array.name, part.reshape(array.shape), array.dimensions, array.attributes))
         return Contents(entries, self.attributes)
 
 
 def described_as(long_name: str, keep: Sequence[str] = (), **more: str) -> Callable[[Variable], dict[str, str]]:
-    """Attributes for a quantity: a long name with {} for the variable's, and those of the variable to `keep`."""
+    """Return a function that gives a quantity's attributes for a variable.
+
+    They are `long_name`, with the variable's own in place of {}, the variable's attributes to `keep`, and `more`.
+    """
 
     def attributes(variable: Variable) -> dict[str, str]:
         own = {key: text_of(variable.attributes[key]) for key in DESCRIBING if key in variable.attributes}
@@ -161,40 +183,77 @@ def described_as(long_name: str, keep: Sequence[str] = (), **more: str) -> Calla
     return attributes
 
 
-def _referring(attributes: dict[str, Any], item: Any, names: Mapping[str, str]) -> dict[str, Any]:
-    """Attributes that name other arrays follow their new names, or go if those are not written."""
-    for key in attributes.keys() & {*ATTACHING, "coordinates"}:
+def _has_description(attributes: Mapping[str, Any]) -> bool:
+    return "long_name" in attributes or "standard_name" in attributes
+
+
+def _name_series(series: Entry, name: str) -> dict[str, str]:
+    """Return the description that CF asks for, if the snapshots' coordinate has none."""
+    if _has_description(series.attributes):
+        return {}
+    if " since " in text_of(series.attributes.get("units", "")):
+        return {"standard_name": "time"}
+    return {"long_name": name}
+
+
+def _describe_companion(companion: Entry, new_names: Mapping[str, str], coordinate: str | None) -> dict[str, Any]:
+    """Return a companion's attributes in the dataset. `coordinate` is its name for users, if it is a coordinate."""
+    attributes = _follow_renaming(descriptive(companion), companion, new_names)
+    if coordinate is None:
+        return attributes
+    if coordinate != new_names[companion.name]:
+        attributes["qdeim_name"] = coordinate
+    if not _has_description(attributes):
+        kind = kind_of(companion)
+        if kind in ("latitude", "longitude"):
+            attributes["standard_name"] = kind
+        else:
+            attributes["long_name"] = coordinate
+    return attributes
+
+
+def _follow_renaming(attributes: dict[str, Any], owner: Any, new_names: Mapping[str, str]) -> dict[str, Any]:
+    """Make the attributes that name other arrays use their new names. Drop those whose arrays are not written."""
+    attributes.pop("coordinates", None)
+    for key in ATTACHING:
+        if key not in attributes:
+            continue
         words = text_of(attributes.pop(key)).split()
-        if key in ATTACHING and set(named_in(item, key)) <= names.keys():
-            attributes[key] = " ".join(names.get(word, word) for word in words)
+        if set(named_in(owner, key)) <= new_names.keys():
+            attributes[key] = " ".join(new_names.get(word, word) for word in words)
     return attributes
 
 
 def _decoded(entry: Entry) -> Entry:
-    """Unpacked, and with NaN for what is missing, so that it needs none of its attributes to be read."""
+    """Unpack an entry, with NaN for what is missing, so that it needs none of its attributes to be read."""
     if entry.dtype.hasobject:
         return entry
-    packed = entry.attributes.keys() & {"scale_factor", "add_offset", "_Unsigned"}
-    dtype = np.dtype(
-        float
-        if packed
-        else "i1"
-        if entry.dtype.kind == "b"
-        else np.promote_types(entry.dtype, "f4")
-        if entry.dtype.kind == "f"
-        else entry.dtype
-    )
+    dtype = _decoded_dtype(entry)
 
     def load() -> Reader:
-        read, decoder = entry.load(), Decoder(entry.name, entry.dtype, entry.attributes, lambda message: None)
+        read = entry.load()
+        decode = Decoder(entry.name, entry.dtype, entry.attributes, lambda message: None)
 
-        def decoded(box: Box) -> Array:
-            stored = np.asarray(read(box))
-            return (decoder(stored.reshape(-1)).reshape(stored.shape) if dtype.kind == "f" else stored).astype(dtype)
+        def read_decoded(box: Box) -> Array:
+            values = np.asarray(read(box))
+            if dtype.kind == "f":
+                values = decode(values.reshape(-1)).reshape(values.shape)
+            return values.astype(dtype)
 
-        return decoded
+        return read_decoded
 
     return replace(entry, dtype=dtype, load=load)
+
+
+def _decoded_dtype(entry: Entry) -> np.dtype:
+    """Choose a type that NetCDF has, and that holds the entry's decoded values."""
+    if entry.attributes.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+        return np.dtype(float)
+    if entry.dtype.kind == "b":
+        return np.dtype("i1")
+    if entry.dtype.kind == "f":
+        return np.promote_types(entry.dtype, "f4")
+    return entry.dtype
 
 
 @dataclass(frozen=True)
@@ -205,8 +264,9 @@ class _Stacked:
     starts: Sequence[int]
 
     def write(self, start: int, values: Array) -> None:
-        for sink, first, stop in zip(self.sinks, self.starts, self.starts[1:], strict=False):
-            if len(part := values[max(first - start, 0) : max(stop - start, 0)]):
+        for sink, (first, stop) in zip(self.sinks, pairwise(self.starts), strict=True):
+            part = values[max(first - start, 0) : max(stop - start, 0)]
+            if len(part):
                 sink.write(max(start - first, 0), part)
 
 

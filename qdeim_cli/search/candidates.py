@@ -11,6 +11,7 @@ from ..engine.rows import RowMask
 from ..engine.sweep import Engine
 from ..engine.views import View
 from ..linalg.dense import row_squares
+from ..linalg.inner_product import InnerProduct
 from .network import Network
 from .shortlist import Shortlist
 
@@ -70,11 +71,9 @@ class _BySite(View):
 class Candidates:
     """The rows of W^(1/2) U, or its sites. Noise is weighted alike, so that the estimate is that of the plain rows."""
 
-    def __init__(
-        self, engine: Engine, basis: Matrix, weights: Matrix | None, excluded: RowMask | None, network: Network
-    ):
+    def __init__(self, engine: Engine, basis: Matrix, inner: InnerProduct, excluded: RowMask | None, network: Network):
         self.engine, self.network, self.modes = engine, network, basis.shape[1]
-        self._weights, self._excluded = weights, excluded
+        self._inner, self._excluded = inner, excluded
         self.matrix = _BySite(basis, network.site_rows) if network.site_rows else basis
         self.width = self.matrix.shape[1] // self.modes
         self.least_noise = 0.0
@@ -98,7 +97,8 @@ class Candidates:
             )
 
         noise = column(network.noise, 0) / network.deviations[0]
-        noise = noise * np.sqrt(column(self._weights, 1)) if network.noise else noise
+        if network.noise:
+            noise = noise * self._inner.take_roots(rows.ravel()).reshape(rows.shape)
         if np.isnan(noise).any():  # a row that reads nothing needs no noise level
             noise = np.where(values.any(axis=2), noise, 0)
         noise = np.maximum(noise, self.least_noise if least_noise is None else least_noise)

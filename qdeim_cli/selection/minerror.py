@@ -108,7 +108,7 @@ def minerror(problem: Problem) -> Outcome:
     network, engine, basis = problem.network, problem.engine, problem.basis
     assert network
     deviations = network.deviations / network.deviations[0]
-    candidates = Candidates(engine, basis, problem.weights, problem.excluded, network)
+    candidates = Candidates(engine, basis, problem.inner, problem.excluded, network)
     chosen = place(candidates, partial(Design, deviations), problem.keep, problem.count)
 
     ids = candidates.rows_of(chosen.ids).ravel()
@@ -118,7 +118,7 @@ def minerror(problem: Problem) -> Outcome:
         rows = Rows(ids[~masked], values[~masked])
     surveyed = len(rows.ids) >= problem.modes  # else there is no constant, which is all that the geometry is for
     geometry = measure(engine, basis) if surveyed else Geometry()
-    interpolant = interpolant_at(engine, rows, geometry, problem.weights)
+    interpolant = interpolant_at(engine, rows, geometry, problem.inner)
 
     # The search may have assumed a faint noise, which is no part of the error.
     as_given = replace(chosen, noise=candidates.load(chosen.ids, least_noise=0).noise)

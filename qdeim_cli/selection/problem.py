@@ -11,9 +11,9 @@ from ..approximation.interpolation import Interpolant, interpolant_at
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import RowMask, Rows
 from ..engine.sweep import Engine
-from ..engine.views import weighted
 from ..errors import QdeimError, UsageError, require_choice, require_positive
 from ..linalg.dense import adjoint, column_norms
+from ..linalg.inner_product import IDENTITY, InnerProduct
 from ..option import Option
 from ..search.network import Network
 from ..search.rounds import FactoredRows
@@ -51,12 +51,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Constraints:
-    """Choose `points` rows, or one per mode, starting with `keep` and avoiding `excluded`. `weights` is n x 1."""
+    """Choose `points` rows, or one per mode, starting with `keep` and avoiding `excluded`."""
 
     points: int | None = None
     keep: Array = field(default_factory=lambda: np.empty(0, np.int64))
     excluded: RowMask | None = None
-    weights: Matrix | None = None
+    inner: InnerProduct = IDENTITY
     network: Network | None = None  # for the methods that weigh the modes, which take any number of points
 
 
@@ -77,8 +77,8 @@ class Problem:
     """A selection to be made. `basis` is W^(1/2) U, n x m, and is read when `survey` is first used."""
 
     def __init__(self, engine: Engine, basis: Matrix, constraints: Constraints, settings: Settings) -> None:
-        self.engine, self.settings, self.weights = engine, settings, constraints.weights
-        self.basis, self.keep, self.excluded = weighted(basis, self.weights), constraints.keep, constraints.excluded
+        self.engine, self.settings, self.inner = engine, settings, constraints.inner
+        self.basis, self.keep, self.excluded = self.inner.whiten(basis), constraints.keep, constraints.excluded
         self.modes = basis.shape[1]
         self.points = constraints.points or self.modes
         self.screens = True  # a method that will not screen rows spares the survey its packed copy
@@ -171,7 +171,7 @@ class Problem:
         if geometry.scale != 1:
             rows = Rows(rows.ids, rows.values / geometry.scale)
         lower = rows.lower if isinstance(rows, FactoredRows) else None
-        return Outcome(quickest(interpolant_at(self.engine, rows, geometry, self.weights), lower))
+        return Outcome(quickest(interpolant_at(self.engine, rows, geometry, self.inner), lower))
 
 
 def orthogonal_part(row: Array, span: Array) -> Array:

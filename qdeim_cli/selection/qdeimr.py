@@ -97,7 +97,7 @@ def qdeimr(problem: Problem) -> Outcome:
     if window < modes:
         raise QdeimError(f"{problem.basis.name}: --window {window} cannot hold the {modes} rows to be selected")
     # A basis that is orthonormal without its weights is too likely a mistake to assume away.
-    surveyed = settings.sampling != "uniform" or problem.points > modes or problem.weights is not None
+    surveyed = settings.sampling != "uniform" or problem.points > modes or problem.inner.is_weighted
     if surveyed:
         problem.screens = settings.sampling == "largest" or problem.points > modes
         basis, geometry, kept = problem.survey.matrix, problem.survey.own_geometry, problem.kept
@@ -119,7 +119,7 @@ def qdeimr(problem: Problem) -> Outcome:
     if not constant <= threshold:
         return replace(qdeim(problem), threshold=threshold, rows_visited=basis.shape[0], full_search=True)
     rows = kept + Rows(ids, values)[len(sampler.fixed) :]
-    assumed = Outcome(interpolant_at(problem.engine, rows, geometry, None), surveyed=False)
+    assumed = Outcome(interpolant_at(problem.engine, rows, geometry, problem.inner), surveyed=False)
     outcome = problem.outcome(oversampled(problem, rows)) if surveyed else assumed
     return replace(outcome, threshold=threshold, rows_visited=visited)
 

@@ -13,8 +13,7 @@ import xarray as xr
 
 import qdeim_cli
 from tests import naive
-
-from .samples import KINDS, columns, regular, stations
+from tests.fields.samples import KINDS, columns, regular, stations
 
 SAVERS = {
     "nc4": lambda array: array.to_netcdf("in"),

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..engine.matrix import Array, double, precision_of
 from ..errors import QdeimError, UsageError
+from ..fields.axes import as_matrix
+from ..fields.inputs import Named, Opened
+from ..fields.layout import Layout, Variable
+from ..fields.series import parse_slice
+from ..fields.snapshots import Field, Reading
 from ..formats.entry import Entry, held, reading
 from ..formats.files import Files
-from ..model.model import Model
-from .axes import as_matrix
-from .inputs import Named, Opened
-from .layout import Layout, Variable
-from .series import parse_slice
-from .snapshots import Field, Reading
+from .model import Model
 
 Kept = Callable[[], Array]
 

@@ -1,0 +1,1 @@
+"""What is done to snapshots before any algorithm sees them: offsets, centring and standardizing."""
