@@ -205,8 +205,9 @@ def _iterate(operator: Operator, goal: Goal, effort: Effort) -> tuple[Proposal, 
     if 4 * effort.width > effort.capacity:
         raise HandOver("there is no room for so wide a block")
     space = _Space(operator, effort)
+    count = 0
     while space.multiplied < effort.patience:
-        _grow(space, operator, effort.width)
+        _grow(space, operator, effort.width, _next_size(space.size, count))
         ritz = space.find_ritz_pairs()
         estimates = space.estimate(ritz)
         if ritz.values[-1] < -1e-4 * estimates.sigma[0] ** 2:
@@ -227,15 +228,20 @@ def _iterate(operator: Operator, goal: Goal, effort: Effort) -> tuple[Proposal, 
     raise HandOver("the spectrum is too flat")
 
 
-def _grow(space: _Space, operator: Operator, width: int) -> None:
-    """Extend the space until that has cost as much as the look at its Ritz pairs will, or it has grown by a sixth."""
-    spent = 0.0
-    enough = len(space.active) * 7 / 6
+def _grow(space: _Space, operator: Operator, width: int, goal_size: float) -> None:
+    """Extend the space to `goal_size` rows. Stop after any step that costs more than a look at the Ritz pairs does."""
     while not space.is_full:
         space.extend()
-        spent += width * (operator.flops + 16 * operator.order * space.size)
-        if spent >= _EIGH_FLOPS * len(space.active) ** 3 or len(space.active) >= enough:
+        step_cost = width * (operator.flops + 16 * operator.order * space.size)
+        if step_cost >= _EIGH_FLOPS * len(space.active) ** 3 or space.size >= goal_size:
             return
+
+
+def _next_size(size: int, count: int) -> float:
+    """Choose the size at which to look again, if `count` vectors seem to be needed. They settle at about twice that."""
+    if count > size:  # the rank is not in sight yet
+        return 1.5 * size
+    return max(2.1 * count, 1.1 * size)
 
 
 def _count_lockable(space: _Space, estimates: Estimates, goal: Goal, operator: Operator) -> int:
