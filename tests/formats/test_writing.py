@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from qdeim_cli import __version__
-from qdeim_cli.formats.output import atomic, sinks
+from qdeim_cli.formats.output import atomic, locks, sinks
 from qdeim_cli.jobs.session import session
 from tests.bases import orthonormal
 
@@ -213,7 +213,7 @@ def test_a_file_system_without_locks_or_exchanges(qdeim, basis, monkeypatch):
     def no_locks(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr(atomic.fcntl, "flock", no_locks)
+    monkeypatch.setattr(locks.fcntl, "flock", no_locks)
     monkeypatch.setattr(atomic, "_exchange", lambda *_: False)
     for rank in (2, 3):
         qdeim("pod", "U.npy", "-r", rank, "-o", "V.zarr")

@@ -17,13 +17,15 @@ class MatrixMarket(Container):
 
         rows, columns, count, storage, field, symmetry = mminfo(on_disk(self.path))
         sparse = storage == "coordinate"
+        lists_a_triangle = not sparse and symmetry != "general"
+        listed = (count - rows) // 2 if lists_a_triangle else count
         # Every stored value takes a digit and a separator.
-        listed = count if sparse or symmetry == "general" else (count - rows) // 2
         require_length(self.path, 2 * listed, os.path.getsize(self.path))
         dtype = np.dtype(np.complex128 if field == "complex" else np.float64)
 
         def load() -> Any:
-            size = count * (6 if sparse else 2) * dtype.itemsize + 8 * rows
+            growth = 6 if sparse else 2  # from the size of the values to SciPy's peak while it loads them
+            size = growth * count * dtype.itemsize + 8 * rows
             self.files.require_room(self.path, size, "a dense matrix can be, as .npy or HDF5")
             values = mmread(on_disk(self.path))  # by name: given a stream, SciPy can abort the process
             return values if sparse else self.files.keep(values)

@@ -21,24 +21,28 @@ class Contents(NamedTuple):
     attributes: Mapping[str, Any]
 
     def to_xarray(self) -> Any:
+        """Build the `xarray.Dataset` that opening such a file would give."""
         import xarray
 
         arrays = {entry.name: (entry.dimensions, whole(entry), dict(entry.attributes)) for entry in self.entries}
-        return xarray.decode_cf(xarray.Dataset(arrays, attrs=dict(self.attributes)), decode_timedelta=False)
+        dataset = xarray.Dataset(arrays, attrs=dict(self.attributes))
+        return xarray.decode_cf(dataset, decode_timedelta=False)
 
 
 class Memory(Container):
+    """A Python object as a container. Messages call it by its `role`, such as the name of a parameter."""
+
     format = "array"
 
     def __init__(self, role: str, source: Any, files: Files) -> None:
         super().__init__(role, files)
         if isinstance(source, Contents):
             self._contents = source
-        elif hasattr(source, "data_vars"):
-            arrays = [_from_xarray(role, name, array) for name, array in source.data_vars.items()]
+        elif hasattr(source, "data_vars"):  # an xarray.Dataset
+            arrays = [_describe_data_array(role, name, array) for name, array in source.data_vars.items()]
             self._contents = Contents([entry for entry in arrays if entry], source.attrs)
         else:
-            self._contents = Contents([_lone_array(role, source)], {})
+            self._contents = Contents([_describe_lone_array(role, source)], {})
 
     def entries(self) -> list[Entry]:
         return [entry for entry in self._contents.entries if is_numeric(entry.dtype)]
@@ -50,37 +54,48 @@ class Memory(Container):
         return self._contents.attributes
 
 
-def _lone_array(role: str, source: Any) -> Entry:
-    if hasattr(source, "iloc") and source.ndim == 2:  # a DataFrame's rows stay rows, but its axes are labelled
-        axes = _coordinate("index", source.index, ("index",), {}) + _coordinate(
-            "column", source.columns, ("column",), {}
-        )
-        entry = array_entry(role, source)
-        return replace(entry, dimensions=("index", "column"), snapshot_axes=(1,), companions=partial(list, axes))
-    if hasattr(source, "coords") and not hasattr(source, "iloc") and (field := _from_xarray(role, "", source)):
-        return replace(field, title=str(source.name or ""))
+def _describe_lone_array(role: str, source: Any) -> Entry:
+    """Describe one array, with the labels that pandas or xarray give its axes."""
+    is_pandas = hasattr(source, "iloc")
+    if is_pandas and source.ndim == 2:
+        return _describe_data_frame(role, source)
+    if hasattr(source, "coords") and not is_pandas:
+        entry = _describe_data_array(role, "", source)
+        if entry is not None:
+            return replace(entry, title=str(source.name or ""))
     return array_entry(role, source)
 
 
-def _from_xarray(role: str, name: Any, array: Any) -> Entry | None:
+def _describe_data_frame(role: str, frame: Any) -> Entry:
+    """Describe a DataFrame. Its rows stay rows, but its axes are labelled."""
+    index = _describe_coordinate("index", frame.index, ("index",), {})
+    columns = _describe_coordinate("column", frame.columns, ("column",), {})
+    companions = (index + columns).copy
+    return replace(array_entry(role, frame), dimensions=("index", "column"), snapshot_axes=(1,), companions=companions)
+
+
+def _describe_data_array(role: str, name: Any, array: Any) -> Entry | None:
+    """Describe a DataArray. Return None if it is none, or holds no numbers."""
     if not hasattr(array, "attrs") or not is_numeric(array.dtype):
         return None
-
-    attributes = {key: value for key, value in array.attrs.items() if key not in DECODING}  # xarray has had its say
-
-    def companions() -> list[Entry]:
-        pairs = array.coords.items()
-        return [
-            entry
-            for key, item in pairs
-            for entry in _coordinate(str(key), item, tuple(map(str, item.dims)), item.attrs)
-        ]
-
+    attributes = {key: value for key, value in array.attrs.items() if key not in DECODING}  # xarray has decoded it
+    companions = partial(_describe_coordinates, array)
     return replace(array_entry(role, array), name=str(name), attributes=attributes, companions=companions)
 
 
-def _coordinate(name: str, source: Any, dimensions: tuple[str, ...], attributes: Mapping[str, Any]) -> list[Entry]:
-    """Dates become numbers with units, as a file would have them."""
+def _describe_coordinates(array: Any) -> list[Entry]:
+    """Describe all coordinates of a DataArray."""
+    entries = []
+    for name, coordinate in array.coords.items():
+        dimensions = tuple(map(str, coordinate.dims))
+        entries += _describe_coordinate(str(name), coordinate, dimensions, coordinate.attrs)
+    return entries
+
+
+def _describe_coordinate(
+    name: str, source: Any, dimensions: tuple[str, ...], attributes: Mapping[str, Any]
+) -> list[Entry]:
+    """Describe one coordinate as a file would have it: dates become numbers with units, and text becomes labels."""
     values = np.asarray(source)
     first = values.flat[0] if values.size else None
     if hasattr(first, "tz_localize"):  # pandas' dates with a time zone
@@ -89,11 +104,12 @@ def _coordinate(name: str, source: Any, dimensions: tuple[str, ...], attributes:
         seconds = (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
         units = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
         return [held(name, np.asarray(seconds), dimensions, {**attributes, **units})]
-    if hasattr(first, "calendar"):
+    if hasattr(first, "calendar"):  # cftime's dates
         from cftime import date2num
 
         units = {"units": "days since 1970-01-01", "calendar": values.flat[0].calendar}
-        return [held(name, np.asarray(date2num(values, units["units"]), float), dimensions, {**attributes, **units})]
+        days = np.asarray(date2num(values, units["units"]), float)
+        return [held(name, days, dimensions, {**attributes, **units})]
     if values.dtype.kind in "iuf":
         return [held(name, values, dimensions, attributes)]
     return labels_from(name, values, dimensions, dict(attributes))

@@ -11,9 +11,10 @@ from ...engine.matrix import split
 from ..entry import Entry, text_of
 from ..output.sinks import Placement
 from ..output.writer import Reserved, Writer
-from .hdf5.writer import editing, reserving
+from .hdf5.writer import editing, reserving_properties
 
-_COPIED_VALUES = 1 << 18
+_COPIED_VALUES = 1 << 18  # at a time
+_LONGEST_CHARACTERS = 60_000  # HDF5 keeps such an attribute in a header of 64 KiB
 
 
 class NetcdfWriter(Writer):
@@ -30,9 +31,8 @@ class NetcdfWriter(Writer):
             for entry in entries:
                 _copy(file, entry)
             for item in reserved:
-                _annotate(
-                    file.create_variable(item.name, item.dimensions, item.dtype, dcpl=reserving()), item.attributes
-                )
+                variable = file.create_variable(item.name, item.dimensions, item.dtype, dcpl=reserving_properties())
+                _annotate(variable, item.attributes)
         with editing(self.draft) as file:
             offsets = [file[item.name].id.get_offset() for item in reserved]
         return [
@@ -42,22 +42,40 @@ class NetcdfWriter(Writer):
 
 
 def _copy(file: Any, entry: Entry) -> None:
+    """Write an entry as a variable, a block of rows at a time."""
     dtype = h5py.string_dtype() if entry.dtype.hasobject else entry.dtype.newbyteorder("=")
-    variable, read = file.create_variable(entry.name, entry.dimensions, dtype), entry.load()
+    variable = file.create_variable(entry.name, entry.dimensions, dtype)
+    read = entry.load()
     _annotate(variable, entry.attributes)
     if not entry.shape:
         variable[...] = read(())
         return
-    rest = tuple(slice(0, extent) for extent in entry.shape[1:])
-    for rows in split(slice(0, entry.shape[0]), max(1, _COPIED_VALUES * entry.shape[0] // max(entry.size, 1))):
-        variable[(rows, *rest)] = read((rows, *rest))
+    height = entry.shape[0]
+    block_rows = max(1, _COPIED_VALUES * height // max(entry.size, 1))
+    other_axes = tuple(slice(0, extent) for extent in entry.shape[1:])
+    for rows in split(slice(0, height), block_rows):
+        box = (rows, *other_axes)
+        variable[box] = read(box)
 
 
 def _annotate(item: Any, attributes: Mapping[str, Any]) -> None:
-    """Text is stored as characters, which every reader takes. What NetCDF has no type for is stored as text too."""
+    """Set the attributes of a file or variable. What NetCDF has no type for is stored as text."""
     for key, value in attributes.items():
-        numbers = np.asarray(value if not isinstance(value, Mapping) else "")
-        if numbers.dtype.kind in "iuf" and numbers.size and numbers.itemsize <= 8:
-            item.attrs[key] = numbers.ravel()
-        elif text := text_of(value).encode(errors="replace"):
-            item.attrs[key] = np.bytes_(text) if text.isascii() and len(text) < 60_000 else text.decode()
+        if _fits_numeric_type(value):
+            item.attrs[key] = np.asarray(value).ravel()
+            continue
+        text = text_of(value).encode(errors="replace")
+        if not text:
+            continue
+        if text.isascii() and len(text) < _LONGEST_CHARACTERS:
+            item.attrs[key] = np.bytes_(text)  # as characters, which every reader takes
+        else:
+            item.attrs[key] = text.decode()
+
+
+def _fits_numeric_type(value: Any) -> bool:
+    """Tell whether a value is one or more numbers of a type that NetCDF has."""
+    if isinstance(value, Mapping):
+        return False
+    numbers = np.asarray(value)
+    return numbers.dtype.kind in "iuf" and numbers.size > 0 and numbers.itemsize <= 8

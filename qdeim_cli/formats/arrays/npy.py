@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import IO
+from functools import partial
+from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -14,37 +15,44 @@ from ..files import Files
 from ..output.sinks import Placement
 from ..output.writer import RawDraft, Shape, Writer
 
-Header = tuple[tuple[int, ...], bool, np.dtype]
+
+class NpyHeader(NamedTuple):
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype
+
+    @property
+    def data_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
 
-def read_header(stream: IO[bytes]) -> Header:
-    """Shape, Fortran order and type."""
+def read_header(stream: IO[bytes]) -> NpyHeader:
+    """Read a header, and leave the stream at the data."""
     version = npy_format.read_magic(stream)
     reader = npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0
     shape, fortran, dtype = reader(stream)
     if any(extent < 0 for extent in shape):
         raise ValueError(f"negative shape {shape}")
-    return shape, fortran, dtype
+    return NpyHeader(shape, fortran, dtype)
 
 
-def numeric_header(name: str, stream: IO[bytes]) -> Header:
-    shape, fortran, dtype = read_header(stream)
-    if dtype.hasobject:
+def read_numeric_header(name: str, stream: IO[bytes]) -> NpyHeader:
+    """Read a header, and refuse an array that does not hold numbers."""
+    header = read_header(stream)
+    if header.dtype.hasobject:
         raise QdeimError(f"{name}: holds pickled Python objects, which qdeim never loads; save a numeric array")
-    if not is_numeric(dtype):
-        raise QdeimError(f"{name}: holds values of type {dtype}, not numbers")
-    return shape, fortran, dtype
+    if not is_numeric(header.dtype):
+        raise QdeimError(f"{name}: holds values of type {header.dtype}, not numbers")
+    return header
 
 
-def spooled(name: str, stream: IO[bytes], header: Header, files: Files) -> Reader:
-    """Copy the data that follow a header to scratch space."""
-    shape, fortran, dtype = header
-    size = math.prod(shape) * dtype.itemsize
-    offset, count = files.spool(stream, size)
-    require_length(name, size, count)
+def spool_data(name: str, stream: IO[bytes], header: NpyHeader, files: Files) -> Reader:
+    """Copy the data that follow a header to scratch space, and return a reader of the copy."""
+    offset, copied = files.spool(stream, header.data_bytes)
+    require_length(name, header.data_bytes, copied)
     if stream.read(1):
         raise _several_arrays(name)
-    return files.engine.scratch.array(offset, shape, dtype, fortran)
+    return files.engine.scratch.array(offset, header.shape, header.dtype, header.fortran)
 
 
 def _several_arrays(name: str) -> QdeimError:
@@ -56,14 +64,15 @@ class Npy(Container):
 
     def entries(self) -> list[Entry]:
         with open(self.path, "rb") as stream:
-            shape, fortran, dtype = numeric_header(self.path, stream)
-            offset, held = stream.tell(), os.fstat(stream.fileno()).st_size
-        size = math.prod(shape) * dtype.itemsize
-        require_length(self.path, size, held - offset)
-        if held - offset > size:
+            header = read_numeric_header(self.path, stream)
+            offset = stream.tell()
+            stored_bytes = os.fstat(stream.fileno()).st_size - offset
+        require_length(self.path, header.data_bytes, stored_bytes)
+        if stored_bytes > header.data_bytes:
             raise _several_arrays(self.path)
-        raw = RawArray(self.path, self.files.opener(self.path), offset, dtype, packed_strides(shape, dtype, fortran))
-        return [Entry("", shape, dtype, lambda: raw, fortran=fortran)]
+        strides = packed_strides(header.shape, header.dtype, header.fortran)
+        raw = RawArray(self.path, self.files.opener(self.path), offset, header.dtype, strides)
+        return [Entry("", header.shape, header.dtype, lambda: raw, fortran=header.fortran)]
 
 
 class NpyStream(Container):
@@ -71,8 +80,9 @@ class NpyStream(Container):
 
     def __init__(self, name: str, stream: IO[bytes], files: Files) -> None:
         super().__init__(name, files)
-        header = shape, fortran, dtype = numeric_header(name, stream)
-        self._entry = Entry("", shape, dtype, lambda: spooled(name, stream, header, files), fortran=fortran)
+        header = read_numeric_header(name, stream)
+        load = partial(spool_data, name, stream, header, files)
+        self._entry = Entry("", header.shape, header.dtype, load, fortran=header.fortran)
 
     def entries(self) -> list[Entry]:
         return [self._entry]

@@ -1,7 +1,6 @@
 """NumPy's .npz archives, and SciPy's sparse matrices in them. Members are spooled, which also checks their CRC."""
 
 import copy
-import math
 import shutil
 import zipfile
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 from ...errors import QdeimError
 from ..entry import Container, Entry, Reader, checked_sparse, is_numeric, reading, require_length
 from ..output.writer import ConvertingWriter
-from .npy import numeric_header, read_header, spooled
+from .npy import NpyHeader, read_header, read_numeric_header, spool_data
 
 _SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 
@@ -21,38 +20,48 @@ class Npz(Container):
     format = ".npz"
 
     def entries(self) -> list[Entry]:
-        headers = {}
         with zipfile.ZipFile(self.path) as archive:
-            for member in archive.infolist():
-                if member.filename.endswith(".npy"):
-                    with archive.open(member) as stream:
-                        shape, _, dtype = headers[member.filename] = read_header(stream)
-                    if not dtype.hasobject:
-                        require_length(self.path, math.prod(shape) * dtype.itemsize, member.file_size)
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if headers.keys() >= _SPARSE_MEMBERS and headers["format.npy"][2].kind in "SU":
-            return [self._sparse_entry(headers["data.npy"][2], unpacked)]
-        entries = [
-            Entry(member.removesuffix(".npy"), shape, dtype, partial(self._load, member), fortran=fortran)
-            for member, (shape, fortran, dtype) in headers.items()
-            if is_numeric(dtype)
-        ]
-        if not entries and any(dtype.hasobject for _, _, dtype in headers.values()):
+            headers = self._read_headers(archive)
+            unpacked_bytes = sum(member.file_size for member in archive.infolist())
+        if headers.keys() >= _SPARSE_MEMBERS and headers["format.npy"].dtype.kind in "SU":
+            return [self._describe_sparse(headers["data.npy"].dtype, unpacked_bytes)]
+        entries = []
+        for member, header in headers.items():
+            if is_numeric(header.dtype):
+                load = partial(self._load, member)
+                name = member.removesuffix(".npy")
+                entries.append(Entry(name, header.shape, header.dtype, load, fortran=header.fortran))
+        if not entries and any(header.dtype.hasobject for header in headers.values()):
             raise QdeimError(f"{self.path}: holds only pickled Python objects, which qdeim never loads")
         return entries
 
+    def _read_headers(self, archive: zipfile.ZipFile) -> dict[str, NpyHeader]:
+        """Read the header of each .npy member, and check that the member is long enough."""
+        headers = {}
+        for member in archive.infolist():
+            if not member.filename.endswith(".npy"):
+                continue
+            with archive.open(member) as stream:
+                header = read_header(stream)
+            if not header.dtype.hasobject:
+                require_length(self.path, header.data_bytes, member.file_size)
+            headers[member.filename] = header
+        return headers
+
     def _load(self, member: str) -> Reader:
         with zipfile.ZipFile(self.path) as archive, archive.open(member) as stream:
-            return spooled(self.path, stream, numeric_header(self.path, stream), self.files)
+            header = read_numeric_header(self.path, stream)
+            return spool_data(self.path, stream, header, self.files)
 
-    def _sparse_entry(self, dtype: np.dtype, unpacked: int) -> Entry:
+    def _describe_sparse(self, dtype: np.dtype, unpacked_bytes: int) -> Entry:
+        """Describe the one matrix of an archive that `scipy.sparse.save_npz` wrote."""
         with np.load(self.path, allow_pickle=False) as archive:
             shape = tuple(int(extent) for extent in archive["shape"])
 
         def load() -> Any:
             from scipy.sparse import load_npz
 
-            self.files.require_room(self.path, 3 * unpacked + 8 * shape[0], "it is a sparse matrix")
+            self.files.require_room(self.path, 3 * unpacked_bytes + 8 * shape[0], "it is a sparse matrix")
             return checked_sparse(load_npz(self.path))
 
         return Entry("", shape, dtype, load, sparse=True)
@@ -63,7 +72,7 @@ class NpzWriter(ConvertingWriter):
         super().check(name, explicit)
         if self.extends_target():
             with reading(str(self.target)), zipfile.ZipFile(self.target) as old:
-                if {"format.npy", "shape.npy", "data.npy"} <= set(old.namelist()):
+                if _SPARSE_MEMBERS.issubset(old.namelist()):
                     raise self.cannot_add(name, "holds a sparse matrix, which takes the whole file")
 
     def finish(self) -> None:
@@ -75,6 +84,7 @@ class NpzWriter(ConvertingWriter):
                 archive.write(path, member)
 
     def _copy_others(self, archive: zipfile.ZipFile, replaced: set[str]) -> None:
+        """Copy the target's members to the new archive, except those that are replaced."""
         with reading(str(self.target)):
             old = zipfile.ZipFile(self.target)
         with old:

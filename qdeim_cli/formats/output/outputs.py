@@ -6,41 +6,62 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from ...engine.team import Team
 from ...errors import QdeimError, UsageError
 from ..address import STREAM, Address, readings
 from ..catalogue import FORMATS, NETCDF, NPY, OPAQUE, TEXT, Format, imported
-from .atomic import Drafts, exclusively, signals_deferred
+from .atomic import Drafts, signals_deferred
+from .locks import exclusively
 from .sinks import FileSink, writing
 from .target import Target, is_stream
-from .writer import Writer
+from .writer import ArrayRequest, Writer
 
 Destination = str | os.PathLike[str]
 
-_WRITERS = {suffix: kind for kind in FORMATS for suffix in kind.suffixes}
-_CONTAINERS = {suffix: kind for suffix, kind in _WRITERS.items() if kind.container}
+_COPY_BYTES = 1 << 20
+_FORMAT_BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes}
+_CONTAINER_BY_SUFFIX = {suffix: kind for suffix, kind in _FORMAT_BY_SUFFIX.items() if kind.container}
+
+
+class _OutputFile(NamedTuple):
+    """A file or stream that one or more outputs go to."""
+
+    path: str  # as the user spelled it
+    writer: Writer
 
 
 def _suffix(path: str) -> str:
     return Path(path).suffix.lower()
 
 
+def _split_off_name(text: str) -> Address:
+    """Read the text as PATH:NAME if no such file exists and PATH has a known suffix, and otherwise as a path."""
+    if not os.path.exists(text):
+        _whole_path, *with_names = readings(text)
+        for address in with_names:
+            if _suffix(address.path) in _FORMAT_BY_SUFFIX:
+                return address
+    return Address(text)
+
+
 def _parse(destination: Destination) -> Address:
+    """Parse and check the address of an output."""
     text = os.fspath(destination)
     if not text:
         raise UsageError("an output path is empty")
-    named = [] if os.path.exists(text) else list(readings(text))[1:]
-    address = next((address for address in named if _suffix(address.path) in _WRITERS), Address(text))
-    if address.name and _suffix(address.path) not in _CONTAINERS:
-        raise UsageError(f"{text}: only {', '.join(_CONTAINERS)} hold named arrays")
+    address = _split_off_name(text)
+    if address.name and _suffix(address.path) not in _CONTAINER_BY_SUFFIX:
+        raise UsageError(f"{text}: only {', '.join(_CONTAINER_BY_SUFFIX)} hold named arrays")
     if address.name and {"", ".", ".."} & set(address.name.split("/")):
         raise UsageError(f"{text}: '{address.name}' is not a valid array name")
     return address
 
 
 class Outputs:
+    """The outputs of one run. `array`, `field`, `bundle` and `file` each reserve one; `commit` publishes them all."""
+
     def __init__(self, team: Team, provenance: Mapping[str, str], stdout: BinaryIO | None = None) -> None:
         self.team = team
         self.sinks: list[FileSink] = []
@@ -48,43 +69,50 @@ class Outputs:
         self._stdout = stdout
         self._reserved: list[Address] = []
         self._superseding: Address | None = None
-        self._writers: dict[str, tuple[str, Writer]] = {}  # by real path, with the user's spelling
+        self._files: dict[str, _OutputFile] = {}  # by real path
 
     def array(self, destination: Destination | None, default_name: str, text_by_default: bool = False) -> Target | None:
+        """Reserve an output for one array. Its suffix tells the format; a stream gets .npy unless `text_by_default`."""
         if destination is None:
             return None
         address = _parse(destination)
-        kind = _WRITERS.get(_suffix(address.path))
+        kind = _FORMAT_BY_SUFFIX.get(_suffix(address.path))
         if kind is None and not text_by_default and not is_stream(address.path):
-            raise UsageError(f"{address}: the extension tells the format; use one of {', '.join(_WRITERS)}")
+            raise UsageError(f"{address}: the extension tells the format; use one of {', '.join(_FORMAT_BY_SUFFIX)}")
         self._claim(address)
-        return self._target(address, kind or (TEXT if text_by_default else NPY), address.name or default_name, True)
+        if kind is None:
+            kind = TEXT if text_by_default else NPY
+        return self._make_target(address, kind, address.name or default_name, adds=True)
 
     def field(self, destination: Destination | None, default_name: str) -> Target | None:
-        """An array of n rows, which may also be named .nc and then keeps its layout."""
+        """Reserve an output for an array of n rows, which may also be named .nc and then keeps its layout."""
         if destination is None or _suffix(os.fspath(destination)) != ".nc":
             return self.array(destination, default_name)
-        self._claim(address := _parse(destination))
-        return self._target(address, NETCDF, "", False)
+        address = _parse(destination)
+        self._claim(address)
+        return self._make_target(address, NETCDF, "", adds=False)
 
     def bundle(self, destination: Destination, names: Sequence[str]) -> dict[str, Target]:
-        """Arrays that belong together. They replace the container, or with `PATH:GROUP` go into that group."""
+        """Reserve arrays that belong together. They replace the container, or with `PATH:GROUP` go into that group."""
         address = _parse(destination)
-        if _suffix(address.path) not in _CONTAINERS:
-            raise UsageError(f"{address}: several arrays need a container: {', '.join(_CONTAINERS)}")
+        if _suffix(address.path) not in _CONTAINER_BY_SUFFIX:
+            raise UsageError(f"{address}: several arrays need a container: {', '.join(_CONTAINER_BY_SUFFIX)}")
         self._claim(address)
-        kind = _CONTAINERS[_suffix(address.path)]
-        return {
-            name: self._target(address, kind, f"{address.name}/{name}".lstrip("/"), bool(address.name))
-            for name in names
-        }
+        kind = _CONTAINER_BY_SUFFIX[_suffix(address.path)]
+        targets = {}
+        for name in names:
+            full_name = f"{address.name}/{name}".lstrip("/")
+            targets[name] = self._make_target(address, kind, full_name, adds=bool(address.name))
+        return targets
 
     def file(self, destination: Destination) -> Target:
+        """Reserve an output that holds no array, such as a plot."""
         address = Address(os.fspath(destination))
         self._claim(address)
-        return self._target(address, OPAQUE, "", False)
+        return self._make_target(address, OPAQUE, "", adds=False)
 
     def _claim(self, address: Address) -> None:
+        """Note an output's address, and refuse it if another output has it."""
         if address.path == STREAM and self._stdout is None:
             raise UsageError(
                 "standard output cannot take a matrix here: it is a terminal, or carries --json; give a file"
@@ -97,78 +125,109 @@ class Outputs:
         self._reserved.append(address)
 
     def may_replace(self, output: Address, source: str) -> None:
-        """For an output that supersedes this input, and is published only once that has been read."""
+        """Let an output supersede this input. It is published only once the input has been read."""
         if os.path.realpath(output.path) == os.path.realpath(source):
             self._superseding = output
 
     def protect(self, source: Address) -> None:
-        file = Address("/dev/stdin", source.name) if source.path == STREAM else source  # it may be a redirected file
+        """Refuse the run if an output could replace this input."""
+        file = source
+        if source.path == STREAM:
+            file = Address("/dev/stdin", source.name)  # it may be a redirected file
         for address in self._reserved:
             if not is_stream(address.path) and address != self._superseding and address.overlaps(file):
                 raise QdeimError(f"{address}: this output could replace the input {source}; use another path or :NAME")
 
-    def _target(self, address: Address, kind: Format, name: str, adds: bool) -> Target:
+    def _make_target(self, address: Address, kind: Format, name: str, adds: bool) -> Target:
+        """Check that the array `name` can be stored. `adds`: the arrays that a container already holds must stay."""
         if not self.team.leads:
             return Target(self.team, self.sinks, address, name, None)
-        stream = is_stream(address.path)
-        key = f"stream {len(self._writers)}" if stream else os.path.realpath(address.path)
+        request = ArrayRequest(name, explicit=bool(address.name))
         with writing(str(address)):
-            if key not in self._writers:
-                target = Path(tempfile.gettempdir(), f"stream{_suffix(address.path)}") if stream else Path(key)
-                if not target.parent.is_dir():
-                    raise QdeimError(f"{address}: the folder {os.path.dirname(address.path)} does not exist")
-                if not stream and target.exists() and not os.access(target, os.W_OK):
-                    raise QdeimError(f"{address}: is write-protected")
-                drafts = Drafts(target)
-                target = drafts.folder / target.name if stream else target
-                self._writers[key] = address.path, imported(kind.writer)(kind, target, drafts, self.provenance)
-                drafts.open()
-            writer = self._writers[key][1]
+            writer = self._open_writer(address, kind)
             writer.adds = adds and kind.container
             writer.suffix = _suffix(address.path)
-            writer.check(name, bool(address.name))
-            writer.requests.append((name, bool(address.name)))
+            writer.check(request.name, request.explicit)
+            writer.requests.append(request)
         return Target(self.team, self.sinks, address, name, writer)
 
+    def _open_writer(self, address: Address, kind: Format) -> Writer:
+        """Return the writer of an address's file. The first output to a file creates it, and its draft folder."""
+        streams = is_stream(address.path)
+        if streams:
+            key = f"stream {len(self._files)}"
+            target = Path(tempfile.gettempdir(), f"stream{_suffix(address.path)}")
+        else:
+            key = os.path.realpath(address.path)
+            target = Path(key)
+        if key in self._files:
+            return self._files[key].writer
+
+        if not target.parent.is_dir():
+            raise QdeimError(f"{address}: the folder {os.path.dirname(address.path)} does not exist")
+        if not streams and target.exists() and not os.access(target, os.W_OK):
+            raise QdeimError(f"{address}: is write-protected")
+        drafts = Drafts(target)
+        if streams:
+            target = drafts.folder / target.name
+        writer: Writer = imported(kind.writer)(kind, target, drafts, self.provenance)
+        self._files[key] = _OutputFile(address.path, writer)  # first, so that `discard` finds the folder
+        drafts.open()
+        return writer
+
     def commit(self) -> None:
+        """Finish all drafts, then publish the files together, and last copy to the streams."""
         for sink in self.sinks:
             sink.finish()
         self.team.barrier()
-        writers = [self._writers[key] for key in sorted(self._writers)]
+        files = [self._files[key] for key in sorted(self._files)]
         with ExitStack() as locks:
-            for place, path in sorted(
-                {writer.locked: path for path, writer in writers if writer.format.container}.items()
-            ):
-                with writing(path):
-                    locks.enter_context(exclusively(place))
-            for path, writer in writers:
-                with writing(path):
-                    for request in writer.requests:  # again, since the target may have changed during the work
-                        writer.check(*request)
-                    writer.finish()
-                    if not is_stream(path):
-                        writer.secure()
+            _lock_containers(files, locks)
+            for file in files:
+                _finish_draft(file)
             with signals_deferred():
-                for path, writer in writers:
-                    if not is_stream(path):
-                        with writing(path):
-                            writer.publish()
-        for path, writer in writers:
-            if is_stream(path):
-                self._pour(writer.draft, path)
+                for file in files:
+                    if not is_stream(file.path):
+                        with writing(file.path):
+                            file.writer.publish()
+        for file in files:
+            if is_stream(file.path):
+                self._copy_to_stream(file.writer.draft, file.path)
         self.team.barrier()
 
-    def _pour(self, draft: Path, path: str) -> None:
-        with writing(path), ExitStack() as files:
-            stream = self._stdout if path == STREAM else files.enter_context(open(path, "ab"))
+    def _copy_to_stream(self, draft: Path, path: str) -> None:
+        """Copy a finished draft to standard output, a device or a pipe."""
+        with writing(path), ExitStack() as opened:
+            stream = self._stdout if path == STREAM else opened.enter_context(open(path, "ab"))
             assert stream
-            shutil.copyfileobj(files.enter_context(open(draft, "rb")), stream, 1 << 20)
+            with open(draft, "rb") as source:
+                shutil.copyfileobj(source, stream, _COPY_BYTES)
             stream.flush()
 
     def discard(self) -> None:
+        """Close all sinks and remove the drafts. What was published stays."""
         with signals_deferred():
             for sink in self.sinks:
                 with suppress(OSError):  # NFS reports a failed write once more
                     sink.close()
-            for _, writer in self._writers.values():
-                writer.drafts.close()
+            for file in self._files.values():
+                file.writer.drafts.close()
+
+
+def _lock_containers(files: list[_OutputFile], locks: ExitStack) -> None:
+    """Lock each container once. All runs lock in the same order, so that no two wait for each other."""
+    user_paths = {file.writer.locked: file.path for file in files if file.writer.format.container}
+    for place in sorted(user_paths):
+        with writing(user_paths[place]):
+            locks.enter_context(exclusively(place))
+
+
+def _finish_draft(file: _OutputFile) -> None:
+    """Make a draft ready to be published."""
+    writer = file.writer
+    with writing(file.path):
+        for request in writer.requests:  # again, since the target may have changed during the work
+            writer.check(request.name, request.explicit)
+        writer.finish()
+        if not is_stream(file.path):
+            writer.secure()

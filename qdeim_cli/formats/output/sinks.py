@@ -21,6 +21,8 @@ from .atomic import flush, start_flush
 
 _WRITEBACK_BYTES = 16 << 20
 _LONG_WRITE_BYTES = 1 << 20
+_TRANSPOSED_ROWS = 256  # at a time, which stay within the cache
+_LONGEST_CAUSE = 200  # characters
 _RWF_DONTCACHE = 0x80  # since Linux 6.14
 
 
@@ -46,13 +48,13 @@ def writing(name: str) -> Iterator[None]:
         raise
     except (OSError, RuntimeError) as error:  # h5py raises both
         code = getattr(error, "errno", None)
-        cause = os.strerror(code) if code else " ".join(str(error).split())[:200]
+        cause = os.strerror(code) if code else " ".join(str(error).split())[:_LONGEST_CAUSE]
         raise QdeimError(f"{name}: cannot write: {cause}. Any older output is unchanged") from error
 
 
 @contextmanager
 def _refusing_overflow(name: str) -> Iterator[None]:
-    """Rounding to single precision would silently turn a huge value into an infinite one."""
+    """Raise an error where rounding to single precision would silently turn a huge value into an infinite one."""
     try:
         with np.errstate(over="raise"):
             yield
@@ -61,16 +63,24 @@ def _refusing_overflow(name: str) -> Iterator[None]:
 
 
 class FileSink(ABC):
-    """A `durable` one starts rows on their way to the disk as they come, so that `finish` has little to wait for."""
+    """Writes the rows of one array to its draft.
+
+    A `durable` sink starts rows on their way to the disk as they come, so that `finish` has little to wait for.
+    """
 
     def __init__(self, name: str, placement: Placement, dtype: np.dtype, durable: bool) -> None:
-        self._name, self._placement, self._dtype, self._durable = name, placement, dtype, durable
+        self._name = name
+        self._placement = placement
+        self._dtype = dtype
+        self._durable = durable
 
     def write(self, start: int, values: Array) -> None:
+        """Write `values` as the rows from `start` on."""
         with writing(self._name), _refusing_overflow(self._name):
             self._write(start, np.asarray(values, self._dtype))
 
     def finish(self) -> None:
+        """Close the sink. A durable one first waits until its rows are on the disk."""
         with writing(self._name):
             if self._durable:
                 self._flush()
@@ -87,7 +97,7 @@ class FileSink(ABC):
 
 
 class _OneFile(FileSink):
-    """Open throughout: on a cluster each open asks a server, and NFS flushes at each close."""
+    """A sink for one file, which stays open: on a cluster each open asks a server, and NFS flushes at each close."""
 
     def __init__(self, name: str, placement: Placement, dtype: np.dtype, durable: bool) -> None:
         super().__init__(name, placement, dtype, durable)
@@ -110,7 +120,7 @@ class _OneFile(FileSink):
 
 
 class _Uncached(_OneFile):
-    """For a large result that no later command will read. Its pages are dropped as soon as they are on the disk.
+    """A sink for a large result that no later command will read. Its pages are dropped once they are on the disk.
 
     So a few pages serve over and over, and the inputs stay in the page cache.
     """
@@ -140,17 +150,19 @@ class Batch(NamedTuple):
 
     sink: "_ByColumn"
     start: int
-    columns: Array
+    columns: Array  # (columns, rows that there is room for)
     filled: int = 0
 
     def takes(self, sink: "_ByColumn", start: int, count: int) -> bool:
-        """Whether these rows follow its own, and fit."""
-        return sink is self.sink and start == self.start + self.filled and self.filled + count <= self.columns.shape[1]
+        """Tell whether these rows follow the batch's own, and fit."""
+        follows = sink is self.sink and start == self.start + self.filled
+        return follows and self.filled + count <= self.columns.shape[1]
 
 
 class _ByColumn(_OneFile):
-    """Each column takes a write of its own, and short writes are slow. So each thread gathers a task's blocks first.
+    """A sink for a matrix that is stored column by column.
 
+    Each column takes a write of its own, and short writes are slow. So each thread gathers a task's blocks first.
     A dataset's sinks share the `batches`, one for each thread, so that memory does not grow with the variables.
     """
 
@@ -158,17 +170,19 @@ class _ByColumn(_OneFile):
         self, name: str, placement: Placement, dtype: np.dtype, durable: bool, batches: dict[int, Batch]
     ) -> None:
         super().__init__(name, placement, dtype, durable)
-        self._batches, self._unflushed = batches, 0
+        self._batches = batches
+        self._unflushed = 0  # bytes
 
     def _write(self, start: int, values: Array) -> None:
-        batch = self._batches.pop(thread := threading.get_ident(), None)
+        thread = threading.get_ident()
+        batch = self._batches.pop(thread, None)
         if batch and not batch.takes(self, start, len(values)):
             batch.sink._write_batch(batch)
             batch = None
         if batch is None:
             room = min(BLOCKS_PER_TASK * len(values), self._placement.column_rows - start)
             batch = Batch(self, start, np.empty((values.shape[1], room), values.dtype))
-        for span in split(slice(0, len(values)), 256):  # within the cache
+        for span in split(slice(0, len(values)), _TRANSPOSED_ROWS):
             batch.columns[:, shifted(span, batch.filled)] = values[span].T
         batch = batch._replace(filled=batch.filled + len(values))
         if batch.filled == batch.columns.shape[1]:
@@ -179,35 +193,46 @@ class _ByColumn(_OneFile):
     def finish(self) -> None:
         with writing(self._name):
             while self._batches:  # all sinks are still open when the first one finishes
-                batch = self._batches.popitem()[1]
+                _, batch = self._batches.popitem()
                 batch.sink._write_batch(batch)
         super().finish()
 
     def _write_batch(self, batch: Batch) -> None:
-        columns, descriptor, rows = batch.columns[:, : batch.filled], self._file.fileno(), self._placement.column_rows
-        for number, column in enumerate([columns] if batch.filled == rows else columns):
-            write_at(descriptor, self._placement.offset + (number * rows + batch.start) * columns.itemsize, column)
+        columns = batch.columns[:, : batch.filled]
+        descriptor = self._file.fileno()
+        height = self._placement.column_rows
+        offset = self._placement.offset + batch.start * columns.itemsize
+        column_bytes = height * columns.itemsize
+        if batch.filled == height:  # whole columns adjoin in the file
+            write_at(descriptor, offset, columns)
+        else:
+            for number, column in enumerate(columns):
+                write_at(descriptor, offset + number * column_bytes, column)
         self._unflushed += columns.nbytes
         if self._unflushed > 8 * _WRITEBACK_BYTES:  # seldom, so that each column has a long run to write
             self._unflushed = 0
-            start_flush(descriptor, self._placement.offset, rows * len(columns) * columns.itemsize)
+            start_flush(descriptor, self._placement.offset, len(columns) * column_bytes)
 
 
-class _ChunkFiles(FileSink):
+class _FilePerChunk(FileSink):
+    """A sink for rows that are cut into numbered files, as Zarr has them."""
+
     def __init__(self, name: str, placement: Placement, dtype: np.dtype, durable: bool) -> None:
         super().__init__(name, placement, dtype, durable)
         self._touched: set[str] = set()
 
     def _write(self, start: int, values: Array) -> None:
-        path, offset, file_rows, suffix, _ = self._placement
+        placement = self._placement
+        file_rows = placement.file_rows
         row_bytes = values[:1].nbytes
         for span in split(slice(start, start + len(values)), file_rows):
             number, within = divmod(span.start, file_rows)
-            self._touched.add(file := f"{path}{number}{suffix}")
+            file = f"{placement.path}{number}{placement.suffix}"
+            self._touched.add(file)
             descriptor = os.open(file, os.O_WRONLY | os.O_CREAT, 0o666)
             try:
                 os.ftruncate(descriptor, file_rows * row_bytes)
-                write_at(descriptor, offset + within * row_bytes, values[shifted(span, -start)])
+                write_at(descriptor, placement.offset + within * row_bytes, values[shifted(span, -start)])
                 if self._durable and span.stop % file_rows == 0:
                     start_flush(descriptor, 0, file_rows * row_bytes)
             finally:
@@ -228,14 +253,14 @@ def file_sink(
     if placement.column_rows:
         return _ByColumn(name, placement, dtype, durable, batches)
     if placement.file_rows:
-        return _ChunkFiles(name, placement, dtype, durable)
+        return _FilePerChunk(name, placement, dtype, durable)
     if durable and not cached:
         return _Uncached(name, placement, dtype, durable)
     return _OneFile(name, placement, dtype, durable)
 
 
 class ArraySink:
-    """For callers in Python who want the result in memory."""
+    """A sink that keeps the result in memory, for callers in Python."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.values = np.empty(shape, dtype)
@@ -246,7 +271,7 @@ class ArraySink:
 
 
 class Sinks:
-    """Several as one."""
+    """A sink that writes to several others. It is false if there are none."""
 
     def __init__(self, *sinks: Sink | None) -> None:
         self._sinks = [sink for sink in sinks if sink]

@@ -18,9 +18,10 @@ from .writer import Reserved, Shape, Writer
 
 
 def is_stream(path: str) -> bool:
-    """Standard output, a device or a named pipe: written to, never replaced."""
-    special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
-    return path == STREAM or special or path.startswith(("/dev/fd/", "/dev/std", "/proc/self/fd/"))
+    """Tell whether a path is standard output, a device or a named pipe. Those are written to, never replaced."""
+    if path == STREAM or path.startswith(("/dev/fd/", "/dev/std", "/proc/self/fd/")):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 @dataclass(frozen=True)
@@ -36,32 +37,35 @@ class Target:
     _batches: dict[int, Batch] = field(default_factory=dict)
 
     def _place(self, shape: Shape, dtype: np.dtype) -> Placement:
+        """Make room for the array in the draft. Only the leading rank can."""
         assert self.writer
         with writing(str(self.address)):
             return self.writer.create(self.name, tuple(map(int, shape)), dtype)
 
-    def _sink(self, placement: Placement, dtype: np.dtype) -> FileSink:
+    def _open_sink(self, placement: Placement, dtype: np.dtype) -> FileSink:
+        """Open a sink that the run will finish or discard."""
         durable = not is_stream(self.address.path)
         sink = file_sink(str(self.address), placement, dtype, durable, self._batches, self.cached)
         self.sinks.append(sink)
         return sink
 
     def create(self, shape: Shape, dtype: np.dtype) -> FileSink:
-        """An array that all ranks fill."""
-        team = self.team
-        if team.size > 1 and is_stream(self.address.path):
+        """Create an array that all ranks fill."""
+        if self.team.size > 1 and is_stream(self.address.path):
             raise UsageError("ranks cannot share standard output or a pipe; with --mpi, give -o FILE")
-        return self._sink(Placement(*team.from_leader(lambda: self._place(shape, dtype))), dtype)
+        placement = self.team.from_leader(lambda: self._place(shape, dtype))
+        return self._open_sink(Placement(*placement), dtype)  # it reaches the other ranks as a plain tuple
 
     def save(self, values: Array) -> None:
-        """An array that every rank holds whole."""
+        """Write an array that every rank holds whole."""
         if self.writer:
-            self._sink(self._place(values.shape, values.dtype), values.dtype).write(0, values)
+            placement = self._place(values.shape, values.dtype)
+            self._open_sink(placement, values.dtype).write(0, values)
 
     def define(
         self, entries: Sequence[Entry], reserved: Sequence[Reserved], attributes: Mapping[str, Any]
     ) -> list[FileSink]:
-        """A dataset. Its reserved variables are filled by all ranks."""
+        """Create a dataset and write its entries. Return a sink for each reserved variable, which all ranks fill."""
 
         def place() -> list[Placement]:
             assert self.writer
@@ -70,7 +74,8 @@ class Target:
 
         placements = self.team.from_leader(place)
         return [
-            self._sink(Placement(*placement), item.dtype) for placement, item in zip(placements, reserved, strict=True)
+            self._open_sink(Placement(*placement), item.dtype)
+            for placement, item in zip(placements, reserved, strict=True)
         ]
 
     @property
@@ -78,7 +83,7 @@ class Target:
         return self.address.path.lower().endswith(".nc")
 
     def fill(self, write: Callable[[Path], object]) -> None:
-        """A file that is not an array, such as a plot."""
+        """Have `write` make a file that is not an array, such as a plot, at the path that it is given."""
         if self.writer:
             with writing(str(self.address)):
                 write(self.writer.draft)

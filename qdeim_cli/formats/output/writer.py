@@ -1,8 +1,8 @@
-"""The steps that every output format goes through."""
+"""The steps that every output format goes through: check, create or define, finish, secure, publish."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +20,15 @@ from .permissions import inherit
 from .sinks import Placement
 
 Shape = tuple[int, ...]
+
+_BLOCK_BYTES = 2 << 20
+
+
+class ArrayRequest(NamedTuple):
+    """An array that a run means to store."""
+
+    name: str
+    explicit: bool  # the user gave the name
 
 
 class Reserved(NamedTuple):
@@ -44,7 +53,7 @@ class Writer:
         self.provenance = provenance
         self.adds = False  # whether the arrays that the target already holds must stay
         self.suffix = ""  # of the name that the user gave, which may be a link to the target
-        self.requests: list[tuple[str, bool]] = []  # the arguments of each `check`
+        self.requests: list[ArrayRequest] = []
 
     @property
     def locked(self) -> Path:
@@ -57,32 +66,39 @@ class Writer:
             raise QdeimError(f"{self.target}: is a folder; give a file name")
         if is_metadata(self.target.name) and is_zarr(self.target.parent):
             raise QdeimError(f"{self.target}: is part of a Zarr store; give another name")
-        if self.adds and self.target.is_file() and self.target.stat().st_size and not self.extends_target():
+        must_keep_contents = self.adds and self.target.is_file() and self.target.stat().st_size > 0
+        if must_keep_contents and not self.extends_target():
             raise self.cannot_add(name, "exists, but not in a format to which arrays can be added")
 
     def cannot_add(self, name: str, cause: str) -> QdeimError:
+        """Make the error for an array that cannot join those of the target."""
         return QdeimError(f"{self.target}: {cause}; write '{name}' to a new file")
 
     def extends_target(self) -> bool:
+        """Tell whether the new arrays join those of an existing container."""
         return self.adds and self.target.is_file() and self.format.recognises(Probe(self.target))
 
     def create(self, name: str, shape: Shape, dtype: np.dtype) -> Placement:
+        """Make room for an array in the draft, and say where its rows go."""
         raise QdeimError(f"{self.target}: cannot hold an array")
 
     def define(
         self, entries: Sequence[Entry], reserved: Sequence[Reserved], attributes: Mapping[str, Any]
     ) -> list[Placement]:
+        """Write a dataset's entries to the draft, and say where the rows of each reserved variable go."""
         raise QdeimError(f"{self.target}: cannot hold a dataset")
 
     def finish(self) -> None:
         """Turn the written rows into the finished draft. For a container, the target is locked."""
 
     def secure(self) -> None:
+        """Put the finished draft on the disk, with the permissions of the file that it will replace."""
         flush(self.draft)
         if self.target.is_file():
             inherit(self.target, self.draft)
 
     def publish(self) -> None:
+        """Put the draft in the target's place."""
         self.drafts.swap_in(self.draft, self.target)
 
 
@@ -90,26 +106,30 @@ class RawDraft:
     """An array written as .npy, to be published as it is or converted."""
 
     def __init__(self, path: Path, shape: Shape, dtype: np.dtype) -> None:
-        self.path, self.shape, self.dtype = path, shape, dtype
+        self.path = path
+        self.shape = shape
+        self.dtype = dtype
         with open(path, "wb") as stream:
             npy_format.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
             self.placement = Placement(str(path), stream.tell())
 
     def blocks(self) -> Iterator[tuple[int, Array]]:
         """Yield the first row and the values of each block, always with two axes. Floats come as doubles."""
-        shape = (self.shape[0], int(np.prod(self.shape[1:])))
+        height = self.shape[0]
+        width = int(np.prod(self.shape[1:]))
         dtype = double(self.dtype) if self.dtype.kind in "fc" else self.dtype
+        strides = packed_strides((height, width), self.dtype)
+        block_rows = 1 + _BLOCK_BYTES // strides[0]
         with open(self.path, "rb") as stream:
-            strides = packed_strides(shape, self.dtype)
-            raw = RawArray(
-                str(self.path), lambda: nullcontext(stream.fileno()), self.placement.offset, self.dtype, strides
-            )
-            for rows in split(slice(0, shape[0]), 1 + (1 << 21) // strides[0]):
-                yield rows.start, raw((rows, slice(0, shape[1]))).astype(dtype, copy=False)
+            opener = partial(nullcontext, stream.fileno())
+            read = RawArray(str(self.path), opener, self.placement.offset, self.dtype, strides)
+            for rows in split(slice(0, height), block_rows):
+                values = read((rows, slice(0, width)))
+                yield rows.start, values.astype(dtype, copy=False)
 
 
 class ConvertingWriter(Writer):
-    """For formats whose bytes cannot be placed row by row."""
+    """A writer for formats whose bytes cannot be placed row by row. `finish` converts the raw `arrays`."""
 
     @cached_property
     def arrays(self) -> dict[str, RawDraft]:

@@ -8,23 +8,24 @@ import h5py
 import numpy as np
 
 from ....engine.matrix import Array
+from ..bricks import chunks_to_cover
 
-BYTES_PER_CHUNK = 16
+BYTES_PER_CHUNK = 16  # in a `ChunkIndex`
 _LARGEST_CHUNK = 2**32 - 1
 
 
 @dataclass(frozen=True)
 class ChunkIndex:
-    """Each array has the shape of the grid of chunks."""
+    """The place of each chunk. Each array has the shape of the grid of chunks."""
 
     offsets: Array
     sizes: Array  # as stored; 0 for a chunk that was never written
     masks: Array  # the filters that were skipped
 
 
-def grid_of(dataset: Any) -> tuple[int, ...]:
+def chunk_grid(dataset: Any) -> tuple[int, ...]:
     """Count the chunks along each axis."""
-    return tuple(-(-extent // chunk) for extent, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    return tuple(chunks_to_cover(extent, chunk) for extent, chunk in zip(dataset.shape, dataset.chunks, strict=True))
 
 
 def index_chunks(dataset: Any) -> ChunkIndex | None:
@@ -42,7 +43,7 @@ def index_chunks(dataset: Any) -> ChunkIndex | None:
     corners = table[:, 3:]
     if (table < 0).any() or (corners >= dataset.shape).any() or (sizes > _LARGEST_CHUNK).any():
         return None
-    grid = grid_of(dataset)
+    grid = chunk_grid(dataset)
     index = ChunkIndex(np.zeros(grid, np.int64), np.zeros(grid, np.uint32), np.zeros(grid, np.uint32))
     places = tuple((corners // dataset.chunks).T)
     index.offsets[places] = offsets
@@ -54,6 +55,7 @@ def index_chunks(dataset: Any) -> ChunkIndex | None:
 
 
 def _lists_reliably(dataset: Any) -> bool:
+    """Tell whether the library can list the chunks, with offsets that are right and stay so."""
     file = dataset.file
     if not hasattr(dataset.id, "chunk_iter") or file.swmr_mode or file.mode != "r":  # a writer may move chunks
         return False
@@ -61,8 +63,9 @@ def _lists_reliably(dataset: Any) -> bool:
 
 
 def _grows_along_a_later_axis(dataset: Any) -> bool:
-    """In the newest layout, the library lists the chunks of such a dataset as if its earlier axes had one chunk each.
+    """Tell whether the dataset has one unlimited axis, which is not its first.
 
+    In the newest layout, the library lists the chunks of such a dataset as if its earlier axes had one chunk each.
     That is right if the list fills the grid and stays within it.
     """
     return bool(dataset.maxshape.count(None) == 1 and dataset.maxshape[0] is not None)

@@ -14,9 +14,9 @@ from ....errors import QdeimError
 from ...address import Address
 from ...entry import Reader, reading, require_length
 from ...files import Files
-from ..bricks import Brick, bricks
-from .chunk_index import BYTES_PER_CHUNK, ChunkIndex, grid_of, index_chunks
-from .filters import DamagedChunk, Pipeline, pipeline_of
+from ..bricks import Brick, cut_into_bricks
+from .chunk_index import BYTES_PER_CHUNK, ChunkIndex, chunk_grid, index_chunks
+from .filters import DamagedChunk, Pipeline, describe_pipeline
 
 _BRICK_BYTES = 512 << 10  # a brick stays in the cache from its read to its last copy
 _PLAIN_BRICK_BYTES = 2 << 20
@@ -27,8 +27,9 @@ def chunk_reader(files: Files, address: Address, dataset: Any, library: Reader) 
 
     `library` reads through HDF5. It serves for unusual filters, unwritten chunks, and too many chunks to list.
     """
-    pipeline = pipeline_of(dataset)
-    if pipeline is None or not files.claim_index_room(BYTES_PER_CHUNK * math.prod(grid_of(dataset))):
+    pipeline = describe_pipeline(dataset)
+    index_bytes = BYTES_PER_CHUNK * math.prod(chunk_grid(dataset))
+    if pipeline is None or not files.claim_index_room(index_bytes):
         return library
     index = index_chunks(dataset)
     if index is None or _has_odd_sizes(dataset, index, pipeline):
@@ -46,8 +47,10 @@ def _has_odd_sizes(dataset: Any, index: ChunkIndex, pipeline: Pipeline) -> bool:
         return not (is_full_size | (index.sizes == 0)).all()
     # A dataset may leave the chunks that overhang its edge unfiltered. No mask says so, and h5py cannot ask.
     unmarked = is_full_size & (index.masks == 0)
-    overhanging = np.flatnonzero(np.remainder(dataset.shape, dataset.chunks))
-    return any(unmarked.take(-1, axis).any() for axis in overhanging if unmarked.size)
+    if not unmarked.size:
+        return False
+    overhanging_axes = np.flatnonzero(np.remainder(dataset.shape, dataset.chunks))
+    return any(unmarked.take(-1, axis).any() for axis in overhanging_axes)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class ChunkedArray:
             return values
         read = self._decode if self.pipeline.codes else self._copy
         with reading(self.name), self.opener() as descriptor:
-            for brick in bricks(box, self.chunks, self._chunks_per_brick(box)):
+            for brick in cut_into_bricks(box, self.chunks, self._chunks_per_brick(box)):
                 target = brick.view_in(values, box)
                 if self.index.sizes[brick.grid].all():
                     read(descriptor, brick, target)
@@ -80,9 +83,9 @@ class ChunkedArray:
         if self.pipeline.codes:
             return max(1, _BRICK_BYTES // self.pipeline.chunk_bytes)
         widest = [min(length(span), chunk) for span, chunk in zip(box, self.chunks, strict=True)]
-        return max(1, _PLAIN_BRICK_BYTES // self._extent(widest))
+        return max(1, _PLAIN_BRICK_BYTES // self._bytes_spanned(widest))
 
-    def _extent(self, shape: list[int]) -> int:
+    def _bytes_spanned(self, shape: list[int]) -> int:
         """Count the bytes from the first value of a part of a chunk to the end of its last."""
         strides = packed_strides(self.chunks, self.dtype)
         return self.dtype.itemsize + sum((count - 1) * stride for count, stride in zip(shape, strides, strict=True))
@@ -92,17 +95,22 @@ class ChunkedArray:
         strides = packed_strides(self.chunks, self.dtype)
         offsets = self.index.offsets[brick.grid]
         shape = [length(span) for span in brick.within]
-        extent = self._extent(shape)
+        extent = self._bytes_spanned(shape)
         unwanted = extent - math.prod(shape) * self.dtype.itemsize
-        if unwanted > READ_THROUGH_BYTES and (extent > _PLAIN_BRICK_BYTES or 2 * unwanted > extent):
+        is_large_or_mostly_unwanted = extent > _PLAIN_BRICK_BYTES or 2 * unwanted > extent
+        if unwanted > READ_THROUGH_BYTES and is_large_or_mostly_unwanted:
             for place, offset in np.ndenumerate(offsets):
-                target[place] = RawArray(self.name, self.opener, int(offset), self.dtype, strides)(brick.within)
+                read_chunk = RawArray(self.name, self.opener, int(offset), self.dtype, strides)
+                target[place] = read_chunk(brick.within)
             return
-        starts = offsets.ravel() + sum(span.start * stride for span, stride in zip(brick.within, strides, strict=True))
+
+        skipped = sum(span.start * stride for span, stride in zip(brick.within, strides, strict=True))
+        starts = offsets.ravel() + skipped
         sizes = np.full(len(starts), extent)
         if target.flags.c_contiguous and not unwanted:
             self._read_spans(descriptor, starts, sizes, target.reshape(-1).view(np.uint8))
             return
+        # Read the unwanted bytes too, and pick the values from among them.
         cover = np.empty((*offsets.shape, extent), np.uint8)
         self._read_spans(descriptor, starts, sizes, cover.reshape(-1))
         target[...] = np.ndarray(target.shape, self.dtype, cover, strides=cover.strides[:-1] + strides)
@@ -129,13 +137,14 @@ class ChunkedArray:
                 f"{self.name}: the chunk at {corner} cannot be read ({error}); the file is damaged"
             ) from error
         if not is_direct:
-            target[...] = decoded[(slice(None),) * offsets.ndim + brick.within]
+            target[...] = decoded[..., *brick.within]
 
     def _read_spans(self, descriptor: int, starts: Array, sizes: Array, out: Array) -> None:
         """Read spans of the file one after another into `out`. Those that adjoin in the file share a read."""
         begins_run = np.ones(len(starts), bool)
         begins_run[1:] = starts[1:] != (starts + sizes)[:-1]
-        edges = [*(np.cumsum(sizes) - sizes)[begins_run].tolist(), len(out)]
+        starts_in_out = np.cumsum(sizes) - sizes
+        edges = [*starts_in_out[begins_run].tolist(), len(out)]
         data = out.data
         for offset, (begin, end) in zip(starts[begins_run].tolist(), pairwise(edges), strict=True):
             while begin < end:

@@ -8,7 +8,13 @@ import numpy as np
 
 from ....engine.matrix import Array
 
-_DEFLATE, _SHUFFLE, _FLETCHER32, _ZSTD = 1, 2, 3, 32015
+# HDF5's codes for the filters.
+_DEFLATE = 1
+_SHUFFLE = 2
+_FLETCHER32 = 3
+_ZSTD = 32015
+
+_FIRST_FILTER = 1  # its bit in a mask
 _CHECKSUM_BYTES = 4
 _FLETCHER_MODULUS = 65535
 _FLETCHER_WIDTH = 1024  # words in a row, whose sum fits 32 bits
@@ -35,11 +41,13 @@ class Pipeline:
 
         Bit i of a chunk's mask says that filter i was skipped.
         """
-        unshuffle_together = self.codes[0] == _SHUFFLE and not any(mask & 1 for mask in masks)
+        unshuffle_together = self.codes[0] == _SHUFFLE and not any(mask & _FIRST_FILTER for mask in masks)
         decoded = []
         for position, (data, mask) in enumerate(zip(stored, masks, strict=True)):
+            if unshuffle_together:
+                mask |= _FIRST_FILTER  # left for the whole batch, below
             try:
-                decoded.append(self._decode_one(data, mask | unshuffle_together))
+                decoded.append(self._decode_one(data, mask))
             except ValueError as error:
                 raise DamagedChunk(position, str(error)) from error
         if not unshuffle_together:
@@ -49,9 +57,12 @@ class Pipeline:
         _unshuffle_rows(shuffled.reshape(out.shape), self.item_bytes, out)
 
     def _decode_one(self, data: Array, mask: int) -> Array:
+        """Undo the filters of one chunk, last first, except those in the mask."""
         for place in reversed(range(len(self.codes))):
-            if not mask >> place & 1:
-                data = _DECODERS[self.codes[place]](data, self)
+            is_skipped = mask & (1 << place)
+            if not is_skipped:
+                undo = _DECODERS[self.codes[place]]
+                data = undo(data, self)
         if len(data) != self.chunk_bytes:
             raise ValueError(f"it holds {len(data):,} bytes in place of {self.chunk_bytes:,}")
         return data
@@ -62,7 +73,7 @@ class Pipeline:
         return self.chunk_bytes + _CHECKSUM_BYTES * self.codes.count(_FLETCHER32)
 
 
-def pipeline_of(dataset: Any) -> Pipeline | None:
+def describe_pipeline(dataset: Any) -> Pipeline | None:
     """Describe the filters of a chunked dataset. Return None if only the library can undo them."""
     properties = dataset.id.get_create_plist()
     item_bytes = dataset.dtype.itemsize
@@ -115,7 +126,8 @@ def _verify_checksum(data: Array, pipeline: Pipeline) -> Array:
     """Check the Fletcher-32 sums that end a chunk, and return what comes before them."""
     if len(data) <= _CHECKSUM_BYTES:
         raise ValueError("it is too short to hold a checksum")
-    body, tail = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+    body = data[:-_CHECKSUM_BYTES]
+    tail = data[-_CHECKSUM_BYTES:]
     sums = _fletcher_sums(body)
     for order in "<>":  # HDF5 before 1.6.3 swapped the bytes of each sum
         if sums == [word % _FLETCHER_MODULUS for word in tail.view(f"{order}u2").tolist()]:
@@ -125,14 +137,15 @@ def _verify_checksum(data: Array, pipeline: Pipeline) -> Array:
 
 def _fletcher_sums(data: Array) -> list[int]:
     """Return the sum of the big-endian 16-bit words, and the sum of its running totals, both modulo 65535."""
-    count = -(-len(data) // 2)
-    words = np.zeros((-(-count // _FLETCHER_WIDTH), _FLETCHER_WIDTH), "<u2")
+    count = (len(data) + 1) // 2
+    rows = (count + _FLETCHER_WIDTH - 1) // _FLETCHER_WIDTH
+    words = np.zeros((rows, _FLETCHER_WIDTH), "<u2")
     words.reshape(-1).view(np.uint8)[: len(data)] = data
     by_row = words.sum(axis=1, dtype=np.uint32) % _FLETCHER_MODULUS
     by_column = words.sum(axis=0, dtype=np.int64) % _FLETCHER_MODULUS
     total = int(by_column.sum())
     # The word at position p enters count - p running totals.
-    by_position = _FLETCHER_WIDTH * int(by_row @ np.arange(len(words))) + int(by_column @ np.arange(_FLETCHER_WIDTH))
+    by_position = _FLETCHER_WIDTH * int(by_row @ np.arange(rows)) + int(by_column @ np.arange(_FLETCHER_WIDTH))
     # The words were summed as little-endian ones, which is faster. Modulo 65535, swapping bytes multiplies by 256.
     return [256 * value % _FLETCHER_MODULUS for value in (total, count * total - by_position)]
 

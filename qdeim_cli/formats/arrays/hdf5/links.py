@@ -7,7 +7,7 @@ import os
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 
@@ -18,7 +18,12 @@ from ...files import Files
 
 _MOST_LINKS = 16  # in a row, as in HDF5
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SWMR_WRITE = 4
+_SUPERBLOCK_OFFSETS = (0, *(512 << doubling for doubling in range(12)))  # it follows any user block
+_SUPERBLOCK_HEAD_BYTES = 12
+_VERSION_BYTE = 8
+_FLAGS_BYTE = 11
+_FIRST_SWMR_VERSION = 3
+_SWMR_WRITE = 4  # among the flags
 _SEARCHED_BYTES = 1 << 18
 
 
@@ -26,18 +31,29 @@ class Missing(QdeimError):
     """A name leads nowhere. The message is the file or array that is not there."""
 
 
+class LinkEnd(NamedTuple):
+    """Where a name leads."""
+
+    route: list[Address]  # the addresses along the links, from the name itself to the real one
+    item: Any  # the dataset or group that is there
+
+    @property
+    def address(self) -> Address:
+        return self.route[-1]
+
+
 def has_swmr_writer(path: str) -> bool:
-    """Whether the superblock says that a program is appending, or was when it died."""
+    """Tell whether a program is appending in HDF5's single-writer, multiple-reader mode, or was when it died."""
     with open(path, "rb", buffering=0) as stream:
-        for offset in (0, *(512 << doubling for doubling in range(12))):
-            head = os.pread(stream.fileno(), 12, offset)
-            if len(head) == 12 and head.startswith(_SIGNATURE):
-                return head[8] >= 3 and bool(head[11] & _SWMR_WRITE)
+        for offset in _SUPERBLOCK_OFFSETS:
+            head = os.pread(stream.fileno(), _SUPERBLOCK_HEAD_BYTES, offset)
+            if len(head) == _SUPERBLOCK_HEAD_BYTES and head.startswith(_SIGNATURE):
+                return head[_VERSION_BYTE] >= _FIRST_SWMR_VERSION and bool(head[_FLAGS_BYTE] & _SWMR_WRITE)
     return False
 
 
 def open_for_reading(path: str) -> Any:
-    """Without locks, which many cluster file systems refuse."""
+    """Open an HDF5 file without locks, which many cluster file systems refuse."""
     swmr = has_swmr_writer(path)
     try:
         return h5py.File(path, "r", locking=False, rdcc_nbytes=0, swmr=swmr)
@@ -51,19 +67,30 @@ def open_for_reading(path: str) -> Any:
         return h5py.File(path, "r")  # the calling program has the file open, and HDF5 insists on the same settings
 
 
-def located(named: str, referrer: str, variable: str) -> str:
-    """HDF5's search, in its order, for a file that another one names. `variable` lists folders to try first."""
+def locate_file(named: str, referrer: str, variable: str) -> str:
+    """Find a file that the file `referrer` names, in the order of HDF5's own search. Return `named` if it is nowhere.
+
+    The environment variable `variable` lists folders to try first.
+    """
     if named == ".":
         return referrer
+    relative = named
+    if os.path.isabs(named):
+        if os.path.exists(named):
+            return named
+        relative = os.path.basename(named)
     home = os.path.dirname(str(referrer))  # for an unpacked copy, where its original is
-    prefixes = filter(None, os.environ.get(variable, "").replace("${ORIGIN}", home or ".").split(":"))
-    folders = [*prefixes, home, "", os.path.dirname(os.path.realpath(referrer))]
-    first, relative = ([named], os.path.basename(named)) if os.path.isabs(named) else ([], named)
-    return next(filter(os.path.exists, first + [os.path.join(folder, relative) for folder in folders]), named)
+    listed = os.environ.get(variable, "").replace("${ORIGIN}", home or ".")
+    prefixes = [prefix for prefix in listed.split(":") if prefix]
+    for folder in (*prefixes, home, "", os.path.dirname(os.path.realpath(referrer))):
+        path = os.path.join(folder, relative)
+        if os.path.exists(path):
+            return path
+    return named
 
 
 def may_name(path: str, word: bytes) -> bool:
-    """False if no name in the file contains the word. Searching a small file is much cheaper than opening it."""
+    """Return False if no name in the file contains the word. Searching a small file is cheaper than opening it."""
     if os.path.getsize(path) > _SEARCHED_BYTES:
         return True
     with open(path, "rb", buffering=0) as stream:
@@ -71,48 +98,55 @@ def may_name(path: str, word: bytes) -> bool:
 
 
 def stored_name(name: str) -> bytes:
-    """Names need not be UTF-8."""
+    """Encode a name as the file has it, which need not be UTF-8."""
     return name.encode(errors="surrogateescape")
 
 
 @contextmanager
-def followed(files: Files, address: Address) -> Iterator[tuple[list[Address], Any]]:
-    """The addresses along the links from this one, ending at the real one, and the dataset or group that is there."""
+def follow_links(files: Files, address: Address) -> Iterator[LinkEnd]:
+    """Follow the links from an address, and keep the file at their end open meanwhile."""
     route = [address]
     while len(route) <= _MOST_LINKS + 1:
         here = route[-1]
         if not os.path.exists(here.path):
             raise Missing(str(here))
         with reading(str(here)), files.handle(here.path, open_for_reading) as file:
-            if (target := _link_target(file, here)) is None:
-                yield route, _item(file, here.name)
+            target = _link_target(file, here)
+            if target is None:
+                yield LinkEnd(route, _open_item(file, here.name))
                 return
         route.append(target)
     raise Missing(str(address))
 
 
-def _item(file: Any, name: str) -> Any:
-    """As `file[name]`, which builds a new `File` for each dataset to ask for its mode."""
+def _open_item(file: Any, name: str) -> Any:
+    """Return `file[name]`, but faster: that builds a new `File` for each dataset to ask for its mode."""
     item = h5py.h5o.open(file.id, stored_name(name) or b"/")
     if isinstance(item, h5py.h5d.DatasetID):
         return h5py.Dataset(item, readonly=True)
-    return h5py.Group(item) if isinstance(item, h5py.h5g.GroupID) else h5py.Datatype(item)
+    if isinstance(item, h5py.h5g.GroupID):
+        return h5py.Group(item)
+    return h5py.Datatype(item)
 
 
 def _link_target(file: Any, address: Address) -> Address | None:
-    """Where the first link within this name leads, if it has one."""
-    parts, links = [part for part in address.name.split("/") if part not in ("", ".")], file.id.links
+    """Rewrite an address by the first link within its name. Return None if it has none."""
+    parts = [part for part in address.name.split("/") if part not in ("", ".")]
+    links = file.id.links
     for depth in range(len(parts)):
         step = stored_name("/".join(parts[: depth + 1]))
-        in_group = not depth or h5py.h5o.get_info(file.id, posixpath.dirname(step)).type == h5py.h5o.TYPE_GROUP
-        if not (in_group and links.exists(step)):
+        in_group = depth == 0 or h5py.h5o.get_info(file.id, posixpath.dirname(step)).type == h5py.h5o.TYPE_GROUP
+        if not in_group or not links.exists(step):
             raise Missing(str(address))
-        if (kind := links.get_info(step).type) == h5py.h5l.TYPE_SOFT:
-            path, start = address.path, posixpath.join(*parts[:depth], os.fsdecode(links.get_val(step)))
+        kind = links.get_info(step).type
+        if kind == h5py.h5l.TYPE_SOFT:
+            path = address.path
+            linked_name = posixpath.join(*parts[:depth], os.fsdecode(links.get_val(step)))
         elif kind == h5py.h5l.TYPE_EXTERNAL:
-            named, start = map(os.fsdecode, links.get_val(step))
-            path = located(named, address.path, "HDF5_EXT_PREFIX")
+            linked_file, linked_name = map(os.fsdecode, links.get_val(step))
+            path = locate_file(linked_file, address.path, "HDF5_EXT_PREFIX")
         else:
             continue
-        return Address(path, posixpath.normpath(posixpath.join("/", start, *parts[depth + 1 :])).strip("/"))
+        full_name = posixpath.join("/", linked_name, *parts[depth + 1 :])
+        return Address(path, posixpath.normpath(full_name).strip("/"))
     return None

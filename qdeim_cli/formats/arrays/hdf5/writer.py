@@ -19,25 +19,28 @@ from .links import has_swmr_writer, open_for_reading
 
 @contextmanager
 def editing(path: Path, open_file: Callable[[Any, str], Any] = h5py.File) -> Iterator[Any]:
-    """Through a Python file: it needs no lock, and a full disk is then an exception that HDF5 survives."""
-    mode = "r+" if path.exists() else "w"
-    with open(path, "r+b" if mode == "r+" else "w+b", buffering=0) as stream:
-        guarded = _Guarded(stream)
-        with open_file(guarded, mode) as file:
+    """Open or create an HDF5 file through a Python file.
+
+    That needs no lock, and a full disk is then an exception that HDF5 survives.
+    """
+    exists = path.exists()
+    with open(path, "r+b" if exists else "w+b", buffering=0) as stream:
+        guarded = _GuardedStream(stream)
+        with open_file(guarded, "r+" if exists else "w") as file:
             yield file
         if guarded.failure:
             raise guarded.failure
 
 
-def reserving() -> Any:
-    """The properties of a dataset that gets its bytes at once, and is not filled."""
+def reserving_properties() -> Any:
+    """Make the properties of a dataset that gets its bytes at once, and is not filled."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     return properties
 
 
-class _Guarded:
+class _GuardedStream:
     """Holds back the first failed write until HDF5 has closed the file, since it cannot close one after an error."""
 
     def __init__(self, stream: Any) -> None:
@@ -51,7 +54,8 @@ class _Guarded:
         rest = memoryview(data)
         try:
             while rest and not self.failure:
-                rest = rest[self._stream.write(rest) :]
+                written = self._stream.write(rest)
+                rest = rest[written:]
         except OSError as error:
             self.failure = error
         return len(data)
@@ -60,11 +64,12 @@ class _Guarded:
         try:
             self._stream.truncate(size)
         except OSError as error:
-            self.failure = self.failure or error
+            if self.failure is None:
+                self.failure = error
 
 
 def _is_being_written(path: Path) -> bool:
-    """Its writer would go on writing to the file that ours displaced."""
+    """Tell whether another program is writing the file. It would go on writing to the file that ours displaced."""
     with open(path, "rb") as stream, suppress(OSError):  # not every file system has locks
         try:
             fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -85,23 +90,30 @@ class Hdf5Writer(Writer):
                 self._require_free(file, name)
 
     def _require_free(self, file: Any, name: str) -> None:
-        if isinstance(file.get(name), h5py.Group):
+        """Refuse a name that cannot be written without harm to the file's other arrays."""
+        existing = file.get(name)
+        if isinstance(existing, h5py.Group):
             raise QdeimError(f"{self.target}:{name}: is a group, whose arrays would be lost; choose another name")
-        if "REFERENCE_LIST" in getattr(file.get(name), "attrs", ()):
+        if existing is not None and "REFERENCE_LIST" in existing.attrs:
             raise QdeimError(f"{self.target}:{name}: is a dimension of other arrays; choose another name")
         for parent in map(str, Path(name).parents):
-            link = None if parent == "." else file.get(parent, getlink=True)
-            if link and not (isinstance(link, h5py.HardLink) and isinstance(file[parent], h5py.Group)):
+            if parent == ".":
+                continue
+            link = file.get(parent, getlink=True)
+            if link is None:
+                continue
+            if not isinstance(link, h5py.HardLink) or not isinstance(file[parent], h5py.Group):
                 raise QdeimError(f"{self.target}:{parent}: is an array or a link, so it cannot hold '{name}'")
 
     def create(self, name: str, shape: Shape, dtype: np.dtype) -> Placement:
         with editing(self.draft) as file:
-            dataset = file.create_dataset(name, shape, dtype, dcpl=reserving())
+            dataset = file.create_dataset(name, shape, dtype, dcpl=reserving_properties())
             dataset.attrs.update(self.provenance)
             self._names += (name,)
             return Placement(str(self.draft), dataset.id.get_offset())
 
     def finish(self) -> None:
+        """If the target's arrays must stay, make the draft a copy of it with the new arrays added."""
         if not self.extends_target():
             return
         fresh = self.draft.rename(self.drafts.folder / "fresh")

@@ -8,26 +8,27 @@ from ....engine.rawfile import RawArray
 from ...attributes import NETCDF_FILLS, with_native_fill
 from ...cf import labels_from
 from ...entry import Container, Entry, is_numeric, whole
-from .header import Header, Variable, read_header
+from .header import NetcdfHeader, NetcdfVariable, read_header
 
 
 class Netcdf3(Container):
     format = "NetCDF 3"
 
     @cached_property
-    def header(self) -> Header:
+    def header(self) -> NetcdfHeader:
         return read_header(self.path)
 
     def entries(self) -> list[Entry]:
-        return [self._entry(name, item) for name, item in self.header.variables.items() if is_numeric(item.dtype)]
+        return [self._describe(name, item) for name, item in self.header.variables.items() if is_numeric(item.dtype)]
 
     def find(self, name: str) -> list[Entry]:
         return super().find(name) or super().find(unicodedata.normalize("NFC", name))  # as the library stores names
 
-    def _entry(self, name: str, variable: Variable) -> Entry:
+    def _describe(self, name: str, variable: NetcdfVariable) -> Entry:
         opener = self.files.opener(self.path)
         load = partial(RawArray, self.path, opener, variable.offset, variable.dtype, variable.strides)
-        attributes = with_native_fill(variable.attributes, NETCDF_FILLS.get(variable.dtype.str[1:]))
+        type_code = variable.dtype.str[1:]  # without the byte order
+        attributes = with_native_fill(variable.attributes, NETCDF_FILLS.get(type_code))
         unlimited = 0 if variable.dimensions[:1] == (self.header.record_dimension,) else None
         return Entry(name, variable.shape, variable.dtype, load, attributes, variable.dimensions, unlimited=unlimited)
 
@@ -35,12 +36,9 @@ class Netcdf3(Container):
         return self.header.attributes
 
     def labels(self, group: str) -> list[Entry]:
-        texts = [self._entry(name, item) for name, item in self.header.variables.items() if item.dtype.kind == "S"]
-        return [
-            label
-            for text in texts
-            if len(text.shape) == 2
-            for label in labels_from(
-                text.name, whole(text), text.dimensions, self.header.variables[text.name].attributes
-            )
-        ]
+        found = []
+        for name, variable in self.header.variables.items():
+            if variable.dtype.kind == "S" and len(variable.shape) == 2:
+                characters = whole(self._describe(name, variable))
+                found += labels_from(name, characters, variable.dimensions, variable.attributes)
+        return found

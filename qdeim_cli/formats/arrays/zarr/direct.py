@@ -11,7 +11,7 @@ import numpy as np
 from ....engine.matrix import Array, length
 from ....engine.rawfile import Box
 from ...entry import Reader, reading
-from ..bricks import bricks
+from ..bricks import cut_into_bricks
 
 _COMPRESSORS = ("blosc", "gzip", "zstd")  # those of version 3 that need no settings to decode
 
@@ -76,7 +76,7 @@ class ChunkFiles:
         values = np.empty([length(span) for span in box], self.dtype)
         if not values.size:
             return values
-        for brick in bricks(box, self.chunks, most_chunks=1):
+        for brick in cut_into_bricks(box, self.chunks, most_chunks=1):
             chunk = self._read(self.key_of(tuple(span.start for span in brick.grid)))
             brick.view_in(values, box)[...] = self.fill if chunk is None else chunk[brick.within]
         return values
