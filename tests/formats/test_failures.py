@@ -19,9 +19,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Zarr format 3 specification")
 # Sends the process a signal just after the given call of a function returns.
 SIGNAL_AFTER = """
 import os, pkgutil, sys, time
-owner, name, count, number = *sys.argv.pop(1).rsplit(".", 1), int(sys.argv.pop(1)), int(sys.argv.pop(1))
-owner = pkgutil.resolve_name(owner)
-original, calls = getattr(owner, name), []
+module, name = sys.argv.pop(1).rsplit(".", 1)
+count = int(sys.argv.pop(1))
+number = int(sys.argv.pop(1))
+owner = pkgutil.resolve_name(module)
+original = getattr(owner, name)
+calls = []
 def signalling(*arguments, **options):
     result = original(*arguments, **options)
     calls.append(None)
@@ -46,10 +49,12 @@ def prepared(qdeim, rng, tmp_path_factory, monkeypatch):
 
     def prepare(suffix):
         if suffix == "npy":
-            np.save("out.npy", OLD)
+            output = "out.npy"
+            np.save(output, OLD)
         else:
+            output = f"out.{suffix}:M"
             write_container(f"out.{suffix}", M=OLD, other=2 * OLD)
-        return ["select", "U.npy", "--memory", "1M", "--interpolation", f"out.{suffix}" + ":M" * (suffix != "npy")]
+        return ["select", "U.npy", "--memory", "1M", "--interpolation", output]
 
     yield prepare
     assert not os.listdir(scratch)

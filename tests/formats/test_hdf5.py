@@ -137,7 +137,8 @@ def test_links_and_sources_behind_a_symlink():
     write("run/steps.h5")
     virtual("run/all.h5", space((12, 6)), (space((12, 6)), "steps.h5", space((12, 6))))
     with h5py.File("run/all.h5", "a") as file:
-        file["root"], file["loop"] = h5py.ExternalLink("steps.h5", "/"), h5py.SoftLink("loop")
+        file["root"] = h5py.ExternalLink("steps.h5", "/")
+        file["loop"] = h5py.SoftLink("loop")
     os.symlink("run/all.h5", "latest.h5")
     for name in ("u", "root", "root/u"):
         np.testing.assert_array_equal(read(f"latest.h5:{name}"), VALUES)
@@ -200,11 +201,18 @@ def test_oddities_beside_the_matrix():
 
 
 def test_each_of_many_small_files_is_opened_once(qdeim, rng, monkeypatch):
-    values, opened, check = rng.standard_normal((70, 60)), [], links.has_swmr_writer
+    opened = []
+    has_swmr_writer = links.has_swmr_writer
+
+    def noting(path):
+        opened.append(path)
+        return has_swmr_writer(path)
+
+    values = rng.standard_normal((70, 60))
     for step, column in enumerate(values.T):
         with h5py.File(f"s{step}.h5", "w") as file:
             file["flow/u"] = column
-    monkeypatch.setattr(links, "has_swmr_writer", lambda path: opened.append(path) or check(path))
+    monkeypatch.setattr(links, "has_swmr_writer", noting)
     found = qdeim.json("pod", "s*.h5", "-r", 5, "-o", "U.npy")["singular_values"]
     np.testing.assert_allclose(found[:5], np.linalg.svd(values)[1][:5])
     assert len(opened) == 60

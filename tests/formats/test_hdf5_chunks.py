@@ -162,8 +162,15 @@ def test_a_chunk_of_the_wrong_size_is_refused(size):
 def test_part_of_a_plain_chunk_costs_only_that_part(rng, monkeypatch):
     values = rng.standard_normal((6, 40, 3000))
     write(values, chunks=(2, 40, 3000))
-    counts, preadv = [], os.preadv
-    monkeypatch.setattr(os, "preadv", lambda *arguments: counts.append(preadv(*arguments)) or counts[-1])
+    counts = []
+    preadv = os.preadv
+
+    def counting(*arguments):
+        count = preadv(*arguments)
+        counts.append(count)
+        return count
+
+    monkeypatch.setattr(os, "preadv", counting)
     with opened() as entry:
         read = entry.load()
         for box in [np.s_[0:6, 3:5, 0:3000], np.s_[1:2, 0:40, 10:20], np.s_[0:6, 7:8, 9:10]]:

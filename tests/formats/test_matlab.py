@@ -79,28 +79,41 @@ def test_an_empty_step_is_named(save):
         read("run.mat:steps")
 
 
+def load_with_scipy(path, name):
+    """Load the array that a name such as `runs/2/U` leads to, as a dense one."""
+    variable, *members = name.split("/")
+    value = scipy.io.loadmat(path)[variable]
+    for member in members:
+        if member.isdigit():
+            value = value.ravel("F")[int(member) - 1]
+            continue
+        value = value[member]
+        if value.dtype == object and value.shape == (1, 1):
+            value = value[0, 0]
+    return value.toarray() if sparse.issparse(value) else value
+
+
 def test_files_from_matlab_itself_agree_with_scipy():
-    paths = sorted((Path(scipy.io.matlab.__file__).parent / "tests" / "data").glob("*_[5-8].*.mat"))
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    paths = [path for path in sorted(folder.glob("*_[5-8].*.mat")) if "hdf5" not in path.name]
     if not paths:
         pytest.skip("this SciPy comes without its sample files")
-    for path in (path for path in paths if "hdf5" not in path.name):
+    compared = 0
+    for path in paths:
         with session() as run:
-            entries = open_container(str(path), run.files).entries()
-            for entry in (entry for entry in entries if entry.size):
-                variable, *members = entry.name.split("/")
-                expected = scipy.io.loadmat(path)[variable]
-                for member in members:
-                    expected = expected.ravel("F")[int(member) - 1] if member.isdigit() else expected[member]
-                    if not member.isdigit() and expected.dtype == object and expected.shape == (1, 1):
-                        expected = expected[0, 0]
-                values = entry.load().toarray() if entry.sparse else entry.load()((slice(None),))
-                np.testing.assert_array_equal(values, expected.toarray() if sparse.issparse(expected) else expected)
+            for entry in open_container(str(path), run.files).entries():
+                if entry.size:
+                    values = entry.load().toarray() if entry.sparse else entry.load()((slice(None),))
+                    np.testing.assert_array_equal(values, load_with_scipy(path, entry.name))
+                    compared += 1
+    assert compared >= len(paths)
 
 
 @pytest.mark.parametrize("compressed", [False, True])
 def test_damage_anywhere_gives_a_clean_error_and_a_checksum_catches_all(compressed):
     scipy.io.savemat("run.mat", {"s": {"U": sparse.csc_array(U[:3])}}, do_compression=compressed)
-    sound, refused = Path("run.mat").read_bytes(), 0
+    sound = Path("run.mat").read_bytes()
+    refused = 0
     for place in range(128, len(sound)):
         Path("run.mat").write_bytes(sound[:place] + bytes([sound[place] ^ 0x4A]) + sound[place + 1 :])
         try:

@@ -336,7 +336,8 @@ def test_thousands_of_files_need_few_descriptors(rng, count, suffix):
 def test_a_chunk_per_snapshot_is_decoded_once(qdeim, rng, monkeypatch):
     values = rng.standard_normal((12, 100, 100))
     write_hdf5("run.h5", {"u": values}, chunks=(1, 100, 100), compression="gzip")
-    decoded, read_box = Counter(), ChunkedArray.__call__
+    decoded = Counter()
+    read_box = ChunkedArray.__call__
 
     def counting(self, box, **options):
         decoded.update(range(box[0].start, box[0].stop))

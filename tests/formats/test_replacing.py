@@ -35,7 +35,8 @@ def test_containers_that_cannot_be_extended_are_kept(qdeim):
     sparse.save_npz("sparse.npz", sparse.eye_array(3, format="csr"))
     Path("file.zarr").write_text("notes")
     with h5py.File("scale.h5", "w") as file:
-        file["indices"], file["u"] = np.arange(3), np.ones(3)
+        file["indices"] = np.arange(3)
+        file["u"] = np.ones(3)
         file["u"].dims[0].attach_scale(file["indices"])
     for path in sorted(set(os.listdir()) - {"X.npy"}):
         before = Path(path).read_bytes()
@@ -47,10 +48,12 @@ def test_what_appears_during_the_run_is_kept():
     with session() as run:
         run.outputs.array("all.zarr", "x").save(np.ones(3))
         write_container("all.zarr", other=np.eye(2))
-    assert (load("all.zarr", "x").sum(), load("all.zarr", "other").sum()) == (3, 2)
+    np.testing.assert_array_equal(load("all.zarr", "x"), np.ones(3))
+    np.testing.assert_array_equal(load("all.zarr", "other"), np.eye(2))
     with pytest.raises(QdeimError, match="can be added"), session() as run:
         run.outputs.array("all.h5", "x").save(np.ones(3))
         Path("all.h5").write_text("notes")
+    assert Path("all.h5").read_text() == "notes"
 
 
 def test_inputs_by_other_routes(qdeim):
@@ -61,9 +64,8 @@ def test_inputs_by_other_routes(qdeim):
     assert "replace the input" in qdeim.refuses("pod", "X.npy", "-o", "hard.npy")
     assert "replace the input" in qdeim.refuses("pod", "view.zarr:u", "-o", "real.zarr")
     assert "part of a Zarr store" in qdeim.refuses("select", "view.zarr:u", "-o", "view.zarr/zarr.json")
-    assert (
-        b"replace the input" in subprocess.run("qdeim pod - -o X.npy < X.npy", shell=True, capture_output=True).stderr
-    )
+    redirected = subprocess.run("qdeim pod - -o X.npy < X.npy", shell=True, capture_output=True)
+    assert b"replace the input" in redirected.stderr
 
 
 def test_the_given_name_decides_the_text_format(qdeim):

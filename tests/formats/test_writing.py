@@ -90,9 +90,8 @@ def test_every_format_round_trips(suffix, values):
 def test_outputs_larger_than_a_block_or_a_chunk(qdeim, rng, suffix):
     values = orthonormal(rng, 50_001, 3, complex_values=True)
     np.save("U.npy", values)
-    rows = qdeim.json("select", "U.npy", "--interpolation", f"M.{suffix}", "-o", f"S.{suffix}", "--memory", "1M")[
-        "indices"
-    ]
+    report = qdeim.json("select", "U.npy", "--interpolation", f"M.{suffix}", "-o", f"S.{suffix}", "--memory", "1M")
+    rows = report["indices"]
     np.testing.assert_allclose(load(f"M.{suffix}", "interpolation") @ values[rows], values, atol=1e-15)
     assert load(f"S.{suffix}", "indices").dtype == np.int64
     assert load(f"S.{suffix}", "indices").ravel().tolist() == rows
@@ -101,7 +100,8 @@ def test_outputs_larger_than_a_block_or_a_chunk(qdeim, rng, suffix):
 
 @pytest.mark.parametrize("suffix", ["npy", "h5", "zarr"])
 def test_most_of_a_large_output_sets_off_for_the_disk_before_the_end(rng, monkeypatch, suffix):
-    values, started = rng.standard_normal((400_000, 4)), set()
+    values = rng.standard_normal((400_000, 4))
+    started = set()
 
     def start_flush(descriptor, offset, size):
         atomic.start_flush(descriptor, offset, size)
@@ -129,7 +129,8 @@ def test_an_error_that_only_the_flush_reports_loses_nothing(qdeim, basis, monkey
     assert f"out.{suffix}: cannot write: Input/output error" in qdeim.refuses(*command, "-r", 3)
     assert load(f"out.{suffix}", "basis").shape == (60, 2)
     assert sorted(os.listdir()) == ["U.npy", f"out.{suffix}"]
-    assert len(os.listdir("/dev/fd")) <= descriptors + 3 * (suffix == "zarr")  # Zarr starts an event loop
+    event_loop_descriptors = 3 if suffix == "zarr" else 0
+    assert len(os.listdir("/dev/fd")) <= descriptors + event_loop_descriptors
 
 
 def test_hdf5_and_zarr_record_the_command(qdeim, basis):
@@ -236,7 +237,8 @@ def test_a_swap_that_was_cut_between_its_renames_is_undone(qdeim, basis):
 def test_rows_stored_by_column_arrive_in_any_pieces(pieces):
     """Each piece goes to one of two arrays in a file, from one of three threads, and has some rows."""
     rows = sum(count for _, _, count in pieces)
-    matrices, written = np.arange(1.0, 6 * rows + 1).reshape(2, rows, 3), [0, 0]
+    matrices = np.arange(1.0, 6 * rows + 1).reshape(2, rows, 3)
+    written = [0, 0]
     Path("columns.bin").write_bytes(bytes(matrices.nbytes))
     batches = {}
     placements = (sinks.Placement("columns.bin", offset, column_rows=rows) for offset in (0, matrices[0].nbytes))
@@ -244,7 +246,8 @@ def test_rows_stored_by_column_arrive_in_any_pieces(pieces):
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second, ThreadPoolExecutor(1) as third:
         for which, thread, count in pieces:
             start = written[which]
-            (first, second, third)[thread].submit(both[which].write, start, matrices[which, start:][:count]).result()
+            executor = (first, second, third)[thread]
+            executor.submit(both[which].write, start, matrices[which, start : start + count]).result()
             written[which] += count
     assert len(batches) <= 3
     for sink, values, count in zip(both, matrices, written, strict=True):
@@ -263,7 +266,8 @@ def test_an_uncached_sink_writes_the_same_bytes(tmp_path, rng, monkeypatch, supp
 
     if support != "as it is":
         monkeypatch.setattr(os, "pwritev", refusing if support == "none" else short)
-    values, path = rng.standard_normal((700, 500)), tmp_path / "rows.bin"
+    values = rng.standard_normal((700, 500))
+    path = tmp_path / "rows.bin"
     path.touch()
     sink = sinks.file_sink("rows", sinks.Placement(str(path), 24), values.dtype, True, {}, cached=False)
     for rows in (slice(300, 690), slice(0, 300), slice(690, 700)):

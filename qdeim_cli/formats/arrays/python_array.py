@@ -59,9 +59,9 @@ def _decoding_attributes(source: Any) -> dict[str, Any]:
     """Return the attributes that decode the values. Only h5py and Zarr give values as they are stored."""
     library = type(source).__module__.split(".")[0]
     if library == "zarr":
-        from .zarr.reader import attributes_of
+        from .zarr.reader import read_attributes
 
-        return attributes_of(source)
+        return read_attributes(source)
     if library == "h5py":
         return {key: source.attrs[key] for key in DECODING if key in source.attrs}
     return {}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -121,8 +121,8 @@ class RawDraft:
         strides = packed_strides((height, width), self.dtype)
         block_rows = 1 + _BLOCK_BYTES // strides[0]
         with open(self.path, "rb") as stream:
-            opener = partial(nullcontext, stream.fileno())
-            read = RawArray(str(self.path), opener, self.placement.offset, self.dtype, strides)
+            descriptor = stream.fileno()
+            read = RawArray(str(self.path), lambda: nullcontext(descriptor), self.placement.offset, self.dtype, strides)
             for rows in split(slice(0, height), block_rows):
                 values = read((rows, slice(0, width)))
                 yield rows.start, values.astype(dtype, copy=False)

@@ -137,7 +137,8 @@ class ChunkedArray:
                 f"{self.name}: the chunk at {corner} cannot be read ({error}); the file is damaged"
             ) from error
         if not is_direct:
-            target[...] = decoded[..., *brick.within]
+            every_chunk = (slice(None),) * offsets.ndim
+            target[...] = decoded[every_chunk + brick.within]
 
     def _read_spans(self, descriptor: int, starts: Array, sizes: Array, out: Array) -> None:
         """Read spans of the file one after another into `out`. Those that adjoin in the file share a read."""

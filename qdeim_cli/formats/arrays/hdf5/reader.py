@@ -149,7 +149,8 @@ class Hdf5(Container):
 
         def read_within_items(box: Box) -> Array:
             whole_items = read(box[:axes])  # HDF5 cannot select in an array type
-            return whole_items[..., *box[axes:]]
+            every_item = (slice(None),) * axes
+            return whole_items[every_item + box[axes:]]
 
         return read_within_items
 

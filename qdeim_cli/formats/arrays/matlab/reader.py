@@ -5,46 +5,39 @@ field, and crashes the process on some damaged files.
 """
 
 import math
-import os
-import struct
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....errors import QdeimError
-from ...entry import Container, Entry, Reader, checked_sparse, require_length
-from .names import offered, within
-from .stream import MATRIX, Stream
+from ...entry import Container, Entry, Reader, checked_sparse
+from .elements import (
+    CLASS_BITS,
+    CLASS_CELL,
+    CLASS_DOUBLE,
+    CLASS_OPAQUE,
+    CLASS_SPARSE,
+    CLASS_STRUCT,
+    COMPLEX_FLAG,
+    LAST_CLASS,
+    LOGICAL_FLAG,
+    NUMERIC_CLASS_DTYPES,
+    TAG_BYTES,
+    TYPE_MATRIX,
+    locate_variables,
+    read_byte_order,
+)
+from .names import choose_offered, entries_within
+from .stream import ElementStream
 
-HEADER_BYTES = 128
-COMPLEX_FLAG = 0x800
-_LOGICAL_FLAG = 0x200
-_CELL, _STRUCT, _SPARSE, _OPAQUE, _LAST_CLASS = 1, 2, 5, 17, 18
-_NUMERIC = dict(enumerate(["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], _SPARSE))
+_HOLDER_CLASSES = (CLASS_CELL, CLASS_STRUCT)
 _REMEDY = "save it with -v7.3, which can"
 
 
-def _byte_order(stream: IO[bytes]) -> str:
-    stream.seek(HEADER_BYTES - 2)
-    return "<" if stream.read(2) == b"IM" else ">"
-
-
-def elements(path: str, stream: IO[bytes]) -> Iterator[tuple[int, int]]:
-    """The offset and length of each variable in a version 5 file."""
-    order = _byte_order(stream)
-    offset, end = HEADER_BYTES, os.fstat(stream.fileno()).st_size
-    while offset < end:
-        stream.seek(offset)
-        size = 8 + struct.unpack(f"{order}II", stream.read(8))[1]
-        require_length(path, offset + size, end)
-        yield offset, size
-        offset += size
-
-
-class _Header(NamedTuple):
-    name: str
+class _ArrayHeader(NamedTuple):
+    name: str  # empty for a member
     flags: int
     shape: tuple[int, ...]
     start: int  # of the contents
@@ -52,37 +45,67 @@ class _Header(NamedTuple):
 
     @property
     def kind(self) -> int:
-        return self.flags & 0xFF
+        """The array's class."""
+        return self.flags & CLASS_BITS
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type in which a numeric array is loaded."""
+        if self.flags & COMPLEX_FLAG:
+            return np.dtype(np.complex128)
+        if self.flags & LOGICAL_FLAG:
+            return np.dtype(bool)
+        return np.dtype(NUMERIC_CLASS_DTYPES[self.kind])
 
 
-def _header(stream: Stream) -> _Header:
-    tag = stream.tag()
-    if tag.kind != MATRIX:
+class _MatlabVariable(NamedTuple):
+    stream: ElementStream
+    header: _ArrayHeader
+
+
+def _read_array_header(stream: ElementStream) -> _ArrayHeader:
+    """Read up to the contents of the next array."""
+    tag = stream.read_tag()
+    if tag.kind != TYPE_MATRIX:
         raise stream.damaged("holds something else in place of an array")
     if not tag.length:  # a field or cell that was never set
-        return _Header("", _SPARSE + 1, (0, 0), tag.end, tag.end)
-    flags = int(stream.values()[0])
+        return _ArrayHeader("", CLASS_DOUBLE, (0, 0), tag.end, tag.end)
+    flags = int(stream.read_values()[0])
+    kind = flags & CLASS_BITS
     # Objects such as datetime, string and table state no shape.
-    shape = () if flags & 0xFF == _OPAQUE else tuple(map(int, stream.values()))
-    if not 0 < flags & 0xFF <= _LAST_CLASS or min(shape, default=0) < 0:
+    shape = () if kind == CLASS_OPAQUE else tuple(map(int, stream.read_values()))
+    if not 0 < kind <= LAST_CLASS or any(extent < 0 for extent in shape):
         raise stream.damaged("has an impossible class or shape")
-    return _Header(_name(stream.values().tobytes()), flags, shape, stream.position, tag.end)
+    name = _decode_name(stream.read_values().tobytes())
+    return _ArrayHeader(name, flags, shape, stream.position, tag.end)
 
 
-def _name(stored: bytes) -> str:
+def _decode_name(stored: bytes) -> str:
     return stored.split(b"\0")[0].decode("latin-1")
 
 
-def _members(stream: Stream, header: _Header) -> Iterator[str]:
-    """The names of a struct's or a cell array's members, in the order of storage."""
+def _member_names(stream: ElementStream, header: _ArrayHeader) -> Iterator[str]:
+    """Yield the names of a struct's or a cell array's members, in the order of storage."""
     numbers = range(1, math.prod(header.shape) + 1)
-    if header.kind == _CELL:
+    if header.kind == CLASS_CELL:
         yield from map(str, numbers)
         return
-    width, names = int(stream.values()[0]), stream.values().tobytes()
-    fields = [_name(names[start : start + width]) for start in range(0, len(names), width or 1)]
-    for number in numbers if fields else ():
-        yield from (f"{number}/{field}" if len(numbers) > 1 else field for field in fields)
+    fields = _read_field_names(stream)
+    if not fields:
+        return
+    if len(numbers) == 1:
+        yield from fields
+        return
+    for number in numbers:
+        for field in fields:
+            yield f"{number}/{field}"
+
+
+def _read_field_names(stream: ElementStream) -> list[str]:
+    """Read a struct's field names, which are all padded to one width."""
+    width = int(stream.read_values()[0])
+    padded = stream.read_values().tobytes()
+    return [_decode_name(padded[start : start + width]) for start in range(0, len(padded), width or 1)]
 
 
 class Matlab(Container):
@@ -93,97 +116,114 @@ class Matlab(Container):
 
     def find(self, name: str) -> list[Entry]:
         if not name:
-            return offered(self, name, self._plain, self._nested)
-        if found := within(name, self._plain):
+            return choose_offered(self, name, self._plain, self._nested)
+        found = entries_within(name, self._plain)
+        if found:
             return found
-        holders = [(stream, header) for stream, header in self._variables if header.name == name.split("/")[0]]
-        return within(name, [entry for holder in holders for entry in self._contents(*holder)])
+        holder = name.split("/")[0]
+        members = []
+        for variable in self._variables:
+            if variable.header.name == holder:
+                members += self._list_members(variable.stream, variable.header)
+        return entries_within(name, members)
 
     @cached_property
-    def _variables(self) -> list[tuple[Stream, _Header]]:
+    def _variables(self) -> list[_MatlabVariable]:
         variables = []
         with open(self.path, "rb") as file:
-            order = _byte_order(file)
-            for offset, size in elements(self.path, file):
-                stream = Stream(self.path, self.files.opener(self.path), order, offset, size)
-                header = _header(stream)
+            order = read_byte_order(file)
+            for place in locate_variables(self.path, file):
+                stream = ElementStream(self.path, self.files.opener(self.path), order, place)
+                header = _read_array_header(stream)
                 stream.release()
                 if header.name and not header.name.startswith("__"):  # the nameless one holds the objects' data
-                    variables.append((stream, header))
+                    variables.append(_MatlabVariable(stream, header))
         return variables
 
     @cached_property
     def _plain(self) -> list[Entry]:
+        """The variables that are numeric arrays themselves."""
         return [
-            self._entry(stream, header, header.name) for stream, header in self._variables if header.kind in _NUMERIC
+            self._describe(stream, header, header.name)
+            for stream, header in self._variables
+            if header.kind in NUMERIC_CLASS_DTYPES
         ]
 
     @cached_property
     def _nested(self) -> list[Entry]:
+        """The arrays in structs and cells. A damaged variable is left out if there is a plain array to read."""
         entries = []
         for stream, header in self._variables:
             try:
-                entries += self._contents(stream, header)
+                entries += self._list_members(stream, header)
             except QdeimError as error:
                 if not any(entry.long_axes for entry in self._plain):
                     raise
                 self.files.warn(f"{error}, so '{header.name}' is left out")
         return entries
 
-    def _contents(self, stream: Stream, header: _Header) -> list[Entry]:
-        if header.kind not in (_CELL, _STRUCT):
+    def _list_members(self, stream: ElementStream, header: _ArrayHeader) -> list[Entry]:
+        """List the numeric arrays within a variable, at any depth."""
+        if header.kind not in _HOLDER_CLASSES:
             return []
         stream.position = header.start
         entries = list(self._walk(stream, header, header.name))
         stream.verify()
         return entries
 
-    def _walk(self, stream: Stream, header: _Header, name: str) -> Iterator[Entry]:
-        if header.kind in _NUMERIC:
-            yield self._entry(stream, header, name)
-        elif header.kind in (_CELL, _STRUCT):
-            for member in _members(stream, header):
-                inner = _header(stream)
+    def _walk(self, stream: ElementStream, header: _ArrayHeader, name: str) -> Iterator[Entry]:
+        """Yield the numeric arrays at or below the one whose header was just read."""
+        if header.kind in NUMERIC_CLASS_DTYPES:
+            yield self._describe(stream, header, name)
+        elif header.kind in _HOLDER_CLASSES:
+            for member in _member_names(stream, header):
+                inner = _read_array_header(stream)
                 yield from self._walk(stream, inner, f"{name}/{member}")
                 stream.position = inner.end
-            if stream.position + 8 <= header.end:
+            if stream.position + TAG_BYTES <= header.end:
                 raise stream.damaged("holds more than its shape allows")
 
-    def _entry(self, stream: Stream, header: _Header, name: str) -> Entry:
-        logical = header.flags & _LOGICAL_FLAG
-        dtype = np.dtype("c16" if header.flags & COMPLEX_FLAG else "?" if logical else _NUMERIC[header.kind])
-        if header.kind == _SPARSE and not logical:
-            load = partial(self._load_sparse, stream, header, name, dtype)
-            return Entry(name, header.shape, dtype, load, sparse=True)
-        read = partial(self._load_dense, stream, header, name, dtype)
-        return Entry(name, header.shape, dtype, read, fortran=True, matlab=True)
+    def _describe(self, stream: ElementStream, header: _ArrayHeader, name: str) -> Entry:
+        """Describe a numeric array. A sparse one of truth values is a mask, and counts as dense."""
+        if header.kind == CLASS_SPARSE and not header.flags & LOGICAL_FLAG:
+            load_sparse = partial(self._load_sparse, stream, header, name)
+            return Entry(name, header.shape, header.dtype, load_sparse, sparse=True)
+        load_dense = partial(self._load_dense, stream, header, name)
+        return Entry(name, header.shape, header.dtype, load_dense, fortran=True, matlab=True)
 
-    def _load_dense(self, stream: Stream, header: _Header, name: str, dtype: np.dtype) -> Reader:
-        self.files.require_room(f"{self.path}:{name}", 2 * math.prod(header.shape) * dtype.itemsize, _REMEDY)
-        if header.kind == _SPARSE:
-            return self.files.keep(self._load_sparse(stream, header, name, dtype).toarray())
+    def _load_dense(self, stream: ElementStream, header: _ArrayHeader, name: str) -> Reader:
+        size = 2 * math.prod(header.shape) * header.dtype.itemsize
+        self.files.require_room(f"{self.path}:{name}", size, _REMEDY)
+        if header.kind == CLASS_SPARSE:
+            return self.files.keep(self._load_sparse(stream, header, name).toarray())
         stream.position = header.start
-        return self.files.keep(_numbers(stream, header, dtype).reshape(header.shape, order="F"))
+        values = _read_numbers(stream, header)
+        return self.files.keep(values.reshape(header.shape, order="F"))
 
-    def _load_sparse(self, stream: Stream, header: _Header, name: str, dtype: np.dtype) -> Any:
+    def _load_sparse(self, stream: ElementStream, header: _ArrayHeader, name: str) -> Any:
         from scipy.sparse import csc_array
 
         size = 3 * (header.end - header.start) + 8 * sum(header.shape)
         self.files.require_room(f"{self.path}:{name}", size, _REMEDY)
         stream.position = header.start
-        rows, starts = (stream.values().astype(np.int32, copy=False) for _ in range(2))
-        values = _numbers(stream, header, dtype, len(rows) if dtype.kind == "b" else None)
+        rows = stream.read_values().astype(np.int32, copy=False)
+        starts = stream.read_values().astype(np.int32, copy=False)  # of each column
+        truths = len(rows) if header.dtype.kind == "b" else None
+        values = _read_numbers(stream, header, truths)
         count = int(starts[-1])  # the rest is spare room
         if not 0 <= count <= min(len(rows), len(values)) or (starts[1:] < starts[:-1]).any():
             raise stream.damaged("has impossible sparse indices")
         return checked_sparse(csc_array((values[:count], rows[:count], starts), shape=header.shape))
 
 
-def _numbers(stream: Stream, header: _Header, dtype: np.dtype, truths: int | None = None) -> Any:
-    """MATLAB stores values in the smallest type that holds them, and imaginary parts after the real ones."""
-    values = stream.values(truths).astype(dtype, copy=False)
+def _read_numbers(stream: ElementStream, header: _ArrayHeader, truths: int | None = None) -> Any:
+    """Read an array's values as a vector.
+
+    MATLAB stores them in the smallest type that holds them, and imaginary parts after the real ones.
+    """
+    values = stream.read_values(truths).astype(header.dtype, copy=False)
     if header.flags & COMPLEX_FLAG:
-        values.imag = stream.values().reshape(values.shape)
+        values.imag = stream.read_values().reshape(values.shape)
     if header.name:  # members have no name here, and were verified when they were listed
         stream.verify()
     return values

@@ -14,6 +14,9 @@ from ...entry import Reader, reading
 from ..bricks import cut_into_bricks
 
 _COMPRESSORS = ("blosc", "gzip", "zstd")  # those of version 3 that need no settings to decode
+_COMPRESSORS_V2 = (*_COMPRESSORS, "lz4", "zlib")
+_BLOSC_HEADER_BYTES = 16
+_BLOSC_LENGTH_FIELD = slice(12, 16)
 
 
 def array_reader(name: str, folder: str, array: Any) -> Reader:
@@ -40,7 +43,7 @@ def _encoding_v2(array: Any) -> Encoding | None:
     if array.metadata.filters or array.metadata.order != "C":
         return None
     compressor = array.metadata.compressor
-    if compressor is not None and compressor.codec_id not in (*_COMPRESSORS, "lz4", "zlib"):
+    if compressor is not None and compressor.codec_id not in _COMPRESSORS_V2:
         return None
     return Encoding(array.dtype, compressor)
 
@@ -77,7 +80,8 @@ class ChunkFiles:
         if not values.size:
             return values
         for brick in cut_into_bricks(box, self.chunks, most_chunks=1):
-            chunk = self._read(self.key_of(tuple(span.start for span in brick.grid)))
+            place = tuple(span.start for span in brick.grid)
+            chunk = self._read(self.key_of(place))
             brick.view_in(values, box)[...] = self.fill if chunk is None else chunk[brick.within]
         return values
 
@@ -97,6 +101,9 @@ class ChunkFiles:
 
 
 def _require_whole_blosc(compressor: Any, data: bytes) -> None:
-    """Blosc trusts the length in its header, and would read past the end of a file that was cut short."""
-    if compressor.codec_id == "blosc" and (len(data) < 16 or int.from_bytes(data[12:16], "little") > len(data)):
+    """Refuse Blosc data that were cut short. Blosc trusts the length in its header, and would read past their end."""
+    if compressor.codec_id != "blosc":
+        return
+    claimed = int.from_bytes(data[_BLOSC_LENGTH_FIELD], "little")
+    if len(data) < _BLOSC_HEADER_BYTES or claimed > len(data):
         raise ValueError("it is shorter than its header says")

@@ -5,23 +5,23 @@ import os
 
 PathLike = str | os.PathLike[str]
 
-_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+MARKERS = ("zarr.json", ".zarray", ".zgroup")  # files that make a folder a Zarr array or group
 
 
 def is_marker(name: str) -> bool:
-    return name in _MARKERS
+    return name in MARKERS
 
 
 def is_metadata(name: str) -> bool:
-    return name in (*_MARKERS, ".zattrs", ".zmetadata")
+    return name in (*MARKERS, ".zattrs", ".zmetadata")
 
 
 def is_zarr(folder: PathLike) -> bool:
-    return any(os.path.isfile(os.path.join(folder, marker)) for marker in _MARKERS)
+    return any(os.path.isfile(os.path.join(folder, marker)) for marker in MARKERS)
 
 
 def group_version(folder: PathLike) -> int | None:
-    """2 or 3 for a group; None for anything else."""
+    """Return the Zarr version of a group, 2 or 3, or None for anything that is no group."""
     try:
         with open(os.path.join(folder, "zarr.json"), "rb") as stream:
             return 3 if json.load(stream).get("node_type") == "group" else None
