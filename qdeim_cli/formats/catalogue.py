@@ -118,7 +118,7 @@ FORMATS = (
     Format(_exodus, "solvers.exodus:Exodus"),
     Format(_starts(b"CDF\x01", b"CDF\x02", b"CDF\x05"), "arrays.netcdf3.reader:Netcdf3"),
     Format(_vtk_xml, "solvers.vtk.reader:Vtk"),
-    Format(lambda probe: bool(mesh_format(probe)), "solvers.meshes:Mesh"),
+    Format(lambda probe: bool(mesh_format(probe)), "solvers.meshes:MeshioFile"),
     Format(_hdf5(matlab=True), "arrays.matlab.reader_v73:MatlabHdf5"),
     Format(_hdf5(matlab=False), "arrays.librom:Librom"),
     Format(_hdf5(matlab=False), "arrays.hdf5.reader:Hdf5", "arrays.hdf5.writer:Hdf5Writer", (".h5", ".hdf5"), True),

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qdeim_cli.formats.solvers.vtk.pieces import Piece
+from qdeim_cli.formats.solvers.vtk.pieces import VtkPiece
 
 POINTS = np.random.default_rng(1).random((8, 3))
 CELLS = [("triangle", np.array([[0, 1, 2], [2, 3, 4]])), ("quad", np.array([[4, 5, 6, 7]]))]
@@ -174,10 +174,15 @@ def test_polydata_with_times_and_one_decoded_mesh(qdeim, rng, monkeypatch):
         piece = f'<Piece NumberOfPoints="8" NumberOfLines="1" NumberOfPolys="1">{body}</Piece>'
         writer.save(f"s{step}.vtp", writer.group("FieldData", TimeValue=[step / 4]) + piece, "PolyData")
     check(qdeim, "s*.vtp", p, np.array([POINTS[:2].mean(axis=0), POINTS[2:5].mean(axis=0)]))
-    positions = Piece.positions
-    monkeypatch.setattr(Piece, "positions", lambda *arguments: decoded.append(1) or positions(*arguments))
+    read_positions = VtkPiece.read_positions
+
+    def count_and_read(piece, location):
+        decoded.append(location)
+        return read_positions(piece, location)
+
+    monkeypatch.setattr(VtkPiece, "read_positions", count_and_read)
     qdeim("pod", "s*.vtp", "-r", 1, "-o", "model.nc")
-    assert len(decoded) == 1
+    assert decoded == ["cell"]
     with netCDF4.Dataset("model.nc") as model:
         assert model["time"][:].tolist() == [step / 4 for step in range(9)]
 
@@ -224,6 +229,14 @@ def test_what_meshio_would_misread_is_refused(qdeim, rng):
     for dataset, message in ("POLYDATA", ".vtp"), ("STRUCTURED_POINTS\nDIMENSIONS 900 900 900", "too short"):
         Path("s.vtk").write_text(f"# vtk DataFile Version 3.0\ntitle\nASCII\nDATASET {dataset}\n")
         assert message in qdeim.refuses("pod", "s.vtk", "-r", 1)
+
+
+@pytest.mark.parametrize("tags", ["99999999999\n", '1\n"u"\n99999999999\n'], ids=["strings", "reals"])
+def test_gmsh_tags_beyond_the_end_are_refused(qdeim, rng, tags):
+    write_mesh("s.msh", rng.random(8), file_format="gmsh22", binary=False)
+    mesh, heading, _ = Path("s.msh").read_text().partition("$NodeData\n")
+    Path("s.msh").write_text(mesh + heading + tags)
+    assert "ends too soon" in qdeim.refuses("pod", "s.msh:u", "-r", 1)
 
 
 def test_a_restart_is_warned_of(qdeim, rng):

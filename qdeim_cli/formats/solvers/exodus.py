@@ -1,4 +1,8 @@
-"""Exodus II: a naming scheme on NetCDF. Variables and element blocks are numbered from 1, in the file's order."""
+"""Exodus II: a naming scheme on NetCDF.
+
+Fields are *nodal* or *element* variables. Elements come in *blocks*, and an element variable may be defined on some
+blocks only. Variables and blocks are numbered from 1, in the file's order.
+"""
 
 import glob
 import re
@@ -16,35 +20,50 @@ from ..attributes import NETCDF_FILLS
 from ..catalogue import Probe, imported
 from ..entry import Entry, Reader, whole
 from .field_runs import FieldRuns
-from .run import Quantity, Run, cell_centres, in_space
+from .geometry import as_indices, average_vertices, pad_to_3d
+from .run import FieldSpec, Run
 
-_LARGEST_TABLE = 1 << 24  # of names, times or truths
+_LARGEST_TABLE = 1 << 24  # of names, of times, or of the blocks that define each variable
+_MESH_BYTES_PER_VALUE = 32
+_BLOCK_VALUES = re.compile(r".*var\d+eb(?P<block>\d+)")
+_RANK_SUFFIX = re.compile(r"\.(?!0*1\.)\d+\.\d+$")  # .RANKS.RANK, unless there is only one rank
 
 
 class Exodus(FieldRuns):
-    """NetCDF's own names and patterns, such as `vals_nod_var1`, give the plain arrays."""
+    """An Exodus II file. NetCDF's own names and patterns, such as `vals_nod_var1`, give the plain arrays."""
 
     format = "Exodus II"
-    _matching = False  # the last name was a pattern, which `look_up` then matches against `entries`
+    _name_was_pattern = False  # the lookup then matches it against `entries`, which must list the plain arrays
 
     @cached_property
     def netcdf(self) -> Any:
-        classic = Probe(self.path).head.startswith(b"CDF")
-        return (Netcdf3 if classic else imported("arrays.hdf5.reader:Hdf5"))(self.path, self.files)
+        """The same file as plain NetCDF 3 or 4."""
+        if Probe(self.path).head.startswith(b"CDF"):
+            return Netcdf3(self.path, self.files)
+        return imported("arrays.hdf5.reader:Hdf5")(self.path, self.files)
 
     @cached_property
     def arrays(self) -> dict[str, Entry]:
+        """The plain arrays, by their NetCDF names."""
         return {entry.name: entry for entry in self.netcdf.entries()}
 
     def accepts(self) -> bool:
-        return bool(self.netcdf.find("time_whole") and (self._names("nod") or self._names("elem")))
+        if not self.netcdf.find("time_whole"):
+            return False
+        return bool(self._read_names("nod") or self._read_names("elem"))
 
     def find(self, name: str) -> list[Entry]:
-        self._matching = glob.has_magic(name)
-        return (self.netcdf.find(name) if name else []) or super().find(name)
+        self._name_was_pattern = glob.has_magic(name)
+        if name:
+            plain_arrays = self.netcdf.find(name)
+            if plain_arrays:
+                return plain_arrays
+        return super().find(name)
 
     def entries(self) -> list[Entry]:
-        return list(self.arrays.values()) if self._matching else super().entries()
+        if self._name_was_pattern:
+            return list(self.arrays.values())
+        return super().entries()
 
     def attributes(self) -> Mapping[str, Any]:
         return dict(self.netcdf.attributes())
@@ -52,96 +71,144 @@ class Exodus(FieldRuns):
     def labels(self, group: str) -> list[Entry]:
         return list(self.netcdf.labels(group))
 
-    def runs(self) -> dict[str, Run]:
-        found: dict[str, Run] = {}
-        for number, name in enumerate(self._names("nod"), 1):
-            found[name] = _Variable(self, name, number, None)
-        blocks = sorted({int(match[1]) for key in self.arrays if (match := re.fullmatch(r".*var\d+eb(\d+)", key))})
-        truth = self.table("elem_var_tab") if "elem_var_tab" in self.arrays else None
-        for number, name in enumerate(self._names("elem"), 1):
-            own = [block for block in blocks if f"vals_elem_var{number}eb{block}" in self.arrays]
-            if own := [block for block in own if truth is None or truth[block - 1, number - 1]]:
-                name += "_cell" * (name in found)
-                found[name] = _Variable(self, name, number, own)
-        return found
+    def make_runs(self) -> dict[str, Run]:
+        runs: dict[str, Run] = {}
+        for number, name in enumerate(self._read_names("nod"), 1):
+            runs[name] = _ExodusField(self, name, number, blocks=[])
 
-    def table(self, name: str) -> Array:
-        if self.arrays[name].size > _LARGEST_TABLE:
-            raise ValueError(f"{name} is impossibly large")
-        return whole(self.arrays[name])
+        all_blocks = self._list_blocks()
+        # The truth table is blocks x variables, and says which are defined. An array may exist that is not.
+        truth_table = self.read_table("elem_var_tab") if "elem_var_tab" in self.arrays else None
+        for number, name in enumerate(self._read_names("elem"), 1):
+            blocks = [block for block in all_blocks if f"vals_elem_var{number}eb{block}" in self.arrays]
+            if truth_table is not None:
+                blocks = [block for block in blocks if truth_table[block - 1, number - 1]]
+            if blocks:
+                label = f"{name}_cell" if name in runs else name
+                runs[label] = _ExodusField(self, label, number, blocks)
+        return runs
 
-    def mesh_array(self, name: str) -> Array:
+    def read_table(self, name: str) -> Array:
+        """Read all of an array that ought to be small."""
         entry = self.arrays[name]
-        self.files.require_room(self.path, 32 * entry.size, "its mesh is read whole")
+        if entry.size > _LARGEST_TABLE:
+            raise ValueError(f"{name} is impossibly large")
         return whole(entry)
 
-    def _names(self, kind: str) -> list[str]:
-        key = f"name_{kind}_var"
+    def read_mesh_array(self, name: str) -> Array:
+        """Read all of an array of the mesh, if the memory allows."""
+        entry = self.arrays[name]
+        self.files.require_room(self.path, _MESH_BYTES_PER_VALUE * entry.size, "its mesh is read whole")
+        return whole(entry)
+
+    def _list_blocks(self) -> list[int]:
+        """List the numbers of the blocks that hold any values."""
+        matches = map(_BLOCK_VALUES.fullmatch, self.arrays)
+        return sorted({int(match["block"]) for match in matches if match})
+
+    def _read_names(self, kind: str) -> list[str]:
+        """Read the names of the variables of a kind, `nod` or `elem`. A blank name is replaced."""
+        names = []
+        for number, characters in enumerate(self._read_characters(f"name_{kind}_var"), 1):
+            # Whatever was in the writer's memory may follow a name's terminator.
+            text, _, _ = characters.tobytes().partition(b"\0")
+            name = text.decode(errors="replace").strip()
+            names.append(name or f"{kind}_var{number}")
+        return names
+
+    def _read_characters(self, name: str) -> Array:
+        """Read a names x characters array, which is not among the numeric `arrays`. An absent one is empty."""
         if isinstance(self.netcdf, Netcdf3):
-            if (item := self.netcdf.header.variables.get(key)) is None:
-                return []
-            read = RawArray(self.path, self.files.opener(self.path), item.offset, item.dtype, item.strides)
-            rows = read(tuple(slice(0, extent) for extent in item.shape))
-        else:
-            with self.netcdf.open() as file:
-                rows = file[key][()] if key in file and file[key].nbytes <= _LARGEST_TABLE else np.empty(0)
-        # Whatever was in the writer's memory may follow a name's terminator.
-        names = [row.tobytes().partition(b"\0")[0].decode(errors="replace").strip() for row in rows]
-        return [name or f"{kind}_var{number}" for number, name in enumerate(names, 1)]
+            variable = self.netcdf.header.variables.get(name)
+            if variable is None:
+                return np.empty(0)
+            read = RawArray(self.path, self.files.opener(self.path), variable.offset, variable.dtype, variable.strides)
+            return read(tuple(slice(0, extent) for extent in variable.shape))
+        with self.netcdf.open() as file:
+            if name not in file or file[name].nbytes > _LARGEST_TABLE:
+                return np.empty(0)
+            return file[name][()]
 
 
-class _Variable(Run):
-    """`blocks` are those on which an element variable is defined; None for a nodal one."""
+class _ExodusField(Run):
+    """One variable. `blocks` are those on which an element variable is defined, and a nodal one has none."""
 
-    def __init__(self, file: Exodus, name: str, number: int, blocks: list[int] | None) -> None:
+    def __init__(self, file: Exodus, name: str, number: int, blocks: list[int]) -> None:
         super().__init__(file.path, file.files)
-        self.file, self.name, self.number, self.blocks = file, name, number, blocks
+        self.file = file
+        self.name = name
+        self.number = number
+        self.blocks = blocks
 
     @cached_property
     def _parts(self) -> list[Entry]:
-        arrays, nodal = self.file.arrays, f"vals_nod_var{self.number}"
+        """The steps x sites arrays whose sites are stacked. Old files have one of steps x variables x nodes."""
+        arrays = self.file.arrays
         if self.blocks:
             return [arrays[f"vals_elem_var{self.number}eb{block}"] for block in self.blocks]
-        if (entry := arrays.get(nodal, arrays.get("vals_nod_var"))) is None:
-            raise QdeimError(f"{self.path}: names the field '{self.name}', but holds no values of it; choose another")
-        return [entry]
+        for name in (f"vals_nod_var{self.number}", "vals_nod_var"):
+            if name in arrays:
+                return [arrays[name]]
+        raise QdeimError(f"{self.path}: names the field '{self.name}', but holds no values of it; choose another")
 
     @cached_property
     def _readers(self) -> list[Reader]:
         return [part.load() for part in self._parts]
 
-    def times(self) -> Sequence[float]:
-        return list(self.file.table("time_whole")) if self.file.arrays["time_whole"].size else []
+    def read_times(self) -> Sequence[float]:
+        if not self.file.arrays["time_whole"].size:
+            return []
+        return list(self.file.read_table("time_whole"))
 
-    def quantities(self) -> dict[str, Quantity]:
-        if re.search(r"\.(?!0*1\.)\d+\.\d+$", str(self.path)):
+    def describe_fields(self) -> dict[str, FieldSpec]:
+        if _RANK_SUFFIX.search(str(self.path)):
             self.files.warn_once(self.path, "is named as one rank's part of a mesh; join the parts with epu first")
-        sites, dtype = sum(part.shape[-1] for part in self._parts), self._parts[0].dtype.newbyteorder("=")
-        return {self.name: Quantity("cell" if self.blocks else "point", sites, 1, dtype)}
+        spec = FieldSpec(
+            location="cell" if self.blocks else "point",
+            sites=sum(part.shape[-1] for part in self._parts),
+            components=1,
+            dtype=self._parts[0].dtype.newbyteorder("="),
+        )
+        return {self.name: spec}
 
-    def step_values(self, name: str, step: int) -> Array | None:
+    def read_step(self, name: str, step: int) -> Array | None:
         pieces = []
         for part, read in zip(self._parts, self._readers, strict=True):
             if step >= part.shape[0]:
                 return None
-            among_all = (slice(self.number - 1, self.number),) * (len(part.shape) == 3)  # old files have one array
-            values = read((slice(step, step + 1), *among_all, slice(0, part.shape[-1]))).ravel()
-            if (values == part.attributes.get("_FillValue", NETCDF_FILLS.get(part.dtype.str[1:]))).any():
+            box = [slice(step, step + 1), slice(0, part.shape[-1])]
+            if len(part.shape) == 3:  # all variables share this array
+                box.insert(1, slice(self.number - 1, self.number))
+            values = read(tuple(box)).ravel()
+            fill_value = part.attributes.get("_FillValue", NETCDF_FILLS.get(part.dtype.str[1:]))
+            if (values == fill_value).any():
                 return None  # it was never written
             pieces.append(values)
         return np.concatenate(pieces)
 
     def has_positions(self, location: str) -> bool:
         arrays = self.file.arrays
-        return bool({"coord", "coordx"} & arrays.keys()) and all(f"connect{n}" in arrays for n in self.blocks or ())
+        has_points = "coord" in arrays or "coordx" in arrays
+        return has_points and all(f"connect{block}" in arrays for block in self.blocks)
 
-    def positions(self, location: str) -> Array:
-        arrays, read = self.file.arrays, self.file.mesh_array
-        axes = [read(f"coord{axis}") for axis in "xyz" if f"coord{axis}" in arrays]
-        points = in_space(np.column_stack(axes) if axes else read("coord").T)
-        centres = []
-        for block in self.blocks or ():
-            nodes = read(f"connect{block}").astype(np.int64) - 1
-            counts = read(f"ebepecnt{block}") if nodes.ndim == 1 else np.full(len(nodes), nodes.shape[1])  # polygons
-            centres.append(cell_centres(points, nodes.ravel(), np.cumsum(counts)))
-        return np.concatenate(centres) if centres else points
+    def read_positions(self, location: str) -> Array:
+        points = self._read_points()
+        if not self.blocks:
+            return points
+        return np.concatenate([self._read_centres(points, block) for block in self.blocks])
+
+    def _read_points(self) -> Array:
+        """Read the nodes x 3 positions. New files have an array for each axis, and old ones have one for all."""
+        names = [name for name in ("coordx", "coordy", "coordz") if name in self.file.arrays]
+        if names:
+            return pad_to_3d(np.column_stack([self.file.read_mesh_array(name) for name in names]))
+        return pad_to_3d(self.file.read_mesh_array("coord").T)
+
+    def _read_centres(self, points: Array, block: int) -> Array:
+        """Compute the elements x 3 centres of a block."""
+        nodes = as_indices(self.file.read_mesh_array(f"connect{block}")) - 1
+        if nodes.ndim == 1:  # polygons, each with its own number of nodes
+            counts = self.file.read_mesh_array(f"ebepecnt{block}")
+        else:
+            counts = np.full(len(nodes), nodes.shape[1])
+        return average_vertices(points, nodes.ravel(), np.cumsum(counts))

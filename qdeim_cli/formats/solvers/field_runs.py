@@ -5,39 +5,42 @@ from functools import cached_property
 
 from ...errors import QdeimError
 from ..entry import Container, Entry, reading
-from ..lookup import listing
-from .run import Run
+from .run import Run, ambiguous_field_error
 
 
 class FieldRuns(Container):
-    """Each field is a `Run` of its own, so one that cannot be read does not stand in the way of the others."""
+    """A file in which each field is a `Run` of its own, so that an unreadable one does not block the others."""
 
     @abstractmethod
-    def runs(self) -> dict[str, Run]:
-        """By the solver's names. Making them reads no values."""
+    def make_runs(self) -> dict[str, Run]:
+        """Make a run for each field, under the solver's name for it. Read no values."""
 
     @cached_property
     def _runs(self) -> dict[str, Run]:
-        return self.runs()
+        return self.make_runs()
 
     def names(self) -> list[str]:
         return list(self._runs)
 
     def entries(self) -> list[Entry]:
-        found, errors = [], []
+        """List the fields that can be read, and warn of the others. If none can, raise the first one's error."""
+        entries = []
+        errors = {}
         for name, run in self._runs.items():
             try:
                 with reading(self.path):
-                    found += run.entries()
+                    entries += run.entries()
             except QdeimError as error:
-                errors.append((name, error))
-        for name, cause in errors:
-            if not found:
-                raise cause
+                errors[name] = error
+        if errors and not entries:
+            raise next(iter(errors.values()))
+        for name, cause in errors.items():
             self.files.warn_once(self.path, f"left out the field '{name}': {cause}")
-        return found
+        return entries
 
     def find(self, name: str) -> list[Entry]:
-        if not name and len(self._runs) > 1:
-            raise QdeimError(f"{self.path}: holds several fields; choose with --variable from {listing(self.names())}")
-        return [entry for field, run in self._runs.items() if name in ("", field) for entry in run.entries()]
+        if name:
+            return list(self._runs[name].entries()) if name in self._runs else []
+        if len(self._runs) > 1:
+            raise ambiguous_field_error(self)
+        return [entry for run in self._runs.values() for entry in run.entries()]

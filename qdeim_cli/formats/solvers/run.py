@@ -1,21 +1,27 @@
-"""What the solvers' formats share: named fields on a mesh, read one step at a time."""
+"""What the solvers' formats share: named fields on a mesh, read one step at a time.
+
+A *run* is a series of time *steps*. A *field* is one quantity of the run, such as the pressure. Its *location* is
+`point`, `cell` or `face`, and its *sites* are the mesh's points, cells or faces. It has some *components* at each site.
+"""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.matrix import Array, length
+from ...engine.matrix import Array
 from ...engine.rawfile import Box
 from ...errors import QdeimError
 from ..entry import Container, Entry, Reader, held, reading
 from ..lookup import listing
 
+_MESH_BYTES_PER_SITE = 100  # while its positions are computed
 
-class Quantity(NamedTuple):
-    """A field, as its first step has it. `location` is `point`, `cell` or `face`."""
+
+class FieldSpec(NamedTuple):
+    """The location, size and type of a field, as its first step has them."""
 
     location: str
     sites: int
@@ -24,144 +30,160 @@ class Quantity(NamedTuple):
 
 
 class Run(Container):
-    """Each field is one entry of steps x sites x components. A subclass only reads steps and meshes."""
+    """A run that offers each field as an entry of steps x sites x components, in the order of time.
+
+    A subclass only reads steps and meshes. It numbers the steps in the file's order.
+    """
 
     @abstractmethod
-    def times(self) -> Sequence[float]:
-        """Of each step, in the file's order. NaN where it has none."""
+    def read_times(self) -> Sequence[float]:
+        """Return the time of each step, or NaN where it has none."""
 
     @abstractmethod
-    def quantities(self) -> dict[str, Quantity]:
-        """The fields by the solver's names."""
+    def describe_fields(self) -> dict[str, FieldSpec]:
+        """Describe each field, under the solver's name for it."""
 
     @abstractmethod
-    def step_values(self, name: str, step: int) -> Array | None:
-        """sites x components, in any shape; None if the step lacks the field. Threads call it at the same time."""
+    def read_step(self, name: str, step: int) -> Array | None:
+        """Read a field's sites x components values, in any shape. Return None if the step lacks the field.
+
+        Threads call this at the same time.
+        """
 
     @abstractmethod
-    def positions(self, location: str) -> Array | None:
-        """The first step's sites x 3; None without a mesh. It is called only if they are needed."""
-
-    def mesh_identity(self, location: str) -> Hashable:
-        """Something cheap that is equal for files on the same mesh, or None. It spares comparing their positions."""
-        return None
+    def read_positions(self, location: str) -> Array:
+        """Read the first step's sites x 3 positions. This is called only if they exist and are needed."""
 
     def has_positions(self, location: str) -> bool:
+        """Tell whether the run has a mesh that places these sites."""
         return True
 
-    def step_name(self, step: int) -> str:
-        """For messages: the step's own file, if it has one."""
+    def identify_mesh(self, location: str) -> Hashable:
+        """Return something cheap that is equal for files on the same mesh, or None. It spares comparing positions."""
+        return None
+
+    def name_step(self, step: int) -> str:
+        """Name a step in a message, by its own file if it has one."""
         return f"{self.path} (step {step})"
-
-    @cached_property
-    def _order(self) -> Array:
-        times = np.array(self.times(), float)
-        if not len(times):
-            raise QdeimError(f"{self.path}: holds no steps")
-        if np.isnan(times).any():
-            return np.arange(len(times))
-        order = np.argsort(times, kind="stable")
-        for repeated in times[order][1:][np.diff(times[order]) == 0][:1]:
-            self.files.warn_once(self.path, f"has the time {repeated:g} twice, as after a restart; both steps are read")
-        return order
-
-    @cached_property
-    def _entries(self) -> list[Entry]:
-        return [self._entry(name, quantity) for name, quantity in self.quantities().items()]
 
     def entries(self) -> list[Entry]:
         return self._entries
 
     def find(self, name: str) -> list[Entry]:
-        if not name and len(self.entries()) > 1:
-            raise QdeimError(f"{self.path}: holds several fields; choose with --variable from {listing(self.names())}")
-        return [entry for entry in self.entries() if name in ("", entry.name)]
+        entries = self.entries()
+        if name:
+            return [entry for entry in entries if entry.name == name]
+        if len(entries) > 1:
+            raise ambiguous_field_error(self)
+        return list(entries)
 
-    def _entry(self, name: str, quantity: Quantity) -> Entry:
-        axes = 2 + (quantity.components != 1)
-        shape = (len(self._order), quantity.sites, quantity.components)[:axes]
+    @cached_property
+    def _entries(self) -> list[Entry]:
+        return [self._make_entry(name, spec) for name, spec in self.describe_fields().items()]
+
+    def _forget_entries(self) -> None:
+        """Have the entries made anew, since more fields were found."""
+        vars(self).pop("_entries", None)
+
+    @cached_property
+    def _steps_by_time(self) -> Array:
+        """The steps' numbers in the order of time, or in the file's order if any step lacks a time."""
+        times = np.array(self.read_times(), float)
+        if not len(times):
+            raise QdeimError(f"{self.path}: holds no steps")
+        if np.isnan(times).any():
+            return np.arange(len(times))
+        order = np.argsort(times, kind="stable")
+        ascending = times[order]
+        with np.errstate(invalid="ignore", over="ignore"):  # a damaged time may be infinite
+            repeated = ascending[1:][np.diff(ascending) == 0]
+        if repeated.size:
+            message = f"has the time {repeated[0]:g} twice, as after a restart; both steps are read"
+            self.files.warn_once(self.path, message)
+        return order
+
+    def _make_entry(self, name: str, spec: FieldSpec) -> Entry:
+        """Describe a field as an array. A scalar field has no axis of components."""
+        step_shape = [spec.sites]
+        dimensions = ["time", spec.location]
+        if spec.components != 1:
+            step_shape.append(spec.components)
+            dimensions.append("component")
+        read = partial(self._read_box, name, spec)
         return Entry(
             name,
-            shape,
-            quantity.dtype,
-            partial(self._reader, name, quantity),
-            dimensions=("time", quantity.location, "component")[:axes],
-            chunks=(1, *shape[1:]),
-            companions=cache(partial(self._companions, quantity)),
+            shape=(len(self._steps_by_time), *step_shape),
+            dtype=spec.dtype,
+            load=lambda: read,
+            dimensions=tuple(dimensions),
+            chunks=(1, *step_shape),
+            companions=cache(partial(self._make_coordinates, spec)),
             snapshot_axes=(0,),
             title=name,
         )
 
-    def _reader(self, name: str, quantity: Quantity) -> Reader:
-        def whole_step(step: int) -> Array:
-            with reading(place := self.step_name(step)):
-                values = self.step_values(name, step)
-            if values is None:
-                raise QdeimError(f"{place}: lacks the field '{name}'; leave such steps out with --slice")
-            if values.size != quantity.sites * quantity.components:
-                raise QdeimError(
-                    f"{place}: '{name}' has {values.size:,} values, but {quantity.sites * quantity.components:,} at "
-                    "first; the mesh changes, so resample the steps onto one mesh, or keep some with --slice"
-                )
-            return values.reshape(quantity.sites, -1) if quantity.components != 1 else values.reshape(-1)
+    def _read_box(self, name: str, spec: FieldSpec, box: Box) -> Array:
+        """Read a box of a field's entry. Each step in it is read whole, and then cut."""
+        steps = self._steps_by_time[box[0]]
+        parts = [self._read_checked_step(name, spec, int(step))[box[1:]] for step in steps]
+        if len(parts) == 1:
+            return parts[0][np.newaxis]  # spares a copy
+        return np.stack(parts)
 
-        def read(box: Box) -> Array:
-            steps = [whole_step(int(step))[box[1:]] for step in self._order[box[0]]]
-            return steps[0][None] if length(box[0]) == 1 else np.stack(steps)
-
-        return read
-
-    def _companions(self, quantity: Quantity) -> list[Entry]:
-        times, location = np.array(self.times(), float)[self._order], quantity.location
-        found = [] if np.isnan(times).any() else [held("time", times, ("time",))]
-        if not self.has_positions(location):
-            return found
-
-        @cache
-        def positions() -> Array:
-            self.files.require_room(self.path, 100 * quantity.sites, "its mesh is read whole")
-            with reading(self.path):
-                values = self.positions(location)
-            if values is None or values.shape != (quantity.sites, 3):
-                raise QdeimError(
-                    f"{self.path}: its mesh does not have the {quantity.sites:,} {location}s of its fields"
-                )
-            return np.asarray(values, float)
-
-        def axis(number: int) -> Reader:
-            return positions()[:, number].__getitem__
-
-        mesh = self.mesh_identity(location)
-        return found + [
-            Entry(
-                name,
-                (quantity.sites,),
-                np.dtype(float),
-                partial(axis, number),
-                {},
-                (location,),
-                identity=mesh and (mesh, name),
+    def _read_checked_step(self, name: str, spec: FieldSpec, step: int) -> Array:
+        """Read a step as sites x components, or as a vector for a scalar field. Refuse one of another size."""
+        place = self.name_step(step)
+        with reading(place):
+            values = self.read_step(name, step)
+        if values is None:
+            raise QdeimError(f"{place}: lacks the field '{name}'; leave such steps out with --slice")
+        expected = spec.sites * spec.components
+        if values.size != expected:
+            raise QdeimError(
+                f"{place}: '{name}' has {values.size:,} values, but {expected:,} at first; "
+                "the mesh changes, so resample the steps onto one mesh, or keep some with --slice"
             )
-            for number, name in enumerate("xyz")
-        ]
+        if spec.components == 1:
+            return values.reshape(-1)
+        return values.reshape(spec.sites, -1)
+
+    def _make_coordinates(self, spec: FieldSpec) -> list[Entry]:
+        """Describe a field's `time`, `x`, `y` and `z`, as far as the run has them. The mesh is not read yet."""
+        coordinates = []
+        times = np.array(self.read_times(), float)[self._steps_by_time]
+        if not np.isnan(times).any():
+            coordinates.append(held("time", times, ("time",)))
+        if not self.has_positions(spec.location):
+            return coordinates
+
+        read_positions = cache(partial(self._read_checked_positions, spec))  # once for the three axes
+        mesh = self.identify_mesh(spec.location)
+        for axis, name in enumerate("xyz"):
+            coordinate = Entry(
+                name,
+                shape=(spec.sites,),
+                dtype=np.dtype(float),
+                load=partial(_load_axis, read_positions, axis),
+                dimensions=(spec.location,),
+                identity=None if mesh is None else (mesh, name),
+            )
+            coordinates.append(coordinate)
+        return coordinates
+
+    def _read_checked_positions(self, spec: FieldSpec) -> Array:
+        """Read a field's sites x 3 positions. Refuse a mesh of another size."""
+        self.files.require_room(self.path, _MESH_BYTES_PER_SITE * spec.sites, "its mesh is read whole")
+        with reading(self.path), np.errstate(invalid="ignore", over="ignore"):  # a damaged point may be infinite
+            positions = self.read_positions(spec.location)
+        if positions.shape != (spec.sites, 3):
+            raise QdeimError(f"{self.path}: its mesh does not have the {spec.sites:,} {spec.location}s of its fields")
+        return np.asarray(positions, float)
 
 
-def cell_centres(points: Array, vertices: Array, ends: Array) -> Array:
-    """The mean of each cell's vertices. Cell i has `vertices[ends[i - 1] : ends[i]]`, which are rows of `points`."""
-    counts = np.diff(ends, prepend=0)
-    if (
-        (counts < 0).any()
-        or ends[-1:].sum() != len(vertices)
-        or not (0 <= vertices.min(initial=0) <= vertices.max(initial=0) < max(len(points), 1))
-    ):
-        raise ValueError("its cells do not fit its points")
-    cells = np.repeat(np.arange(len(ends)), counts)
-    return (
-        np.column_stack([np.bincount(cells, axis[vertices], len(ends)) for axis in points.T])
-        / np.maximum(counts, 1)[:, None]
-    )
+def _load_axis(read_positions: Callable[[], Array], axis: int) -> Reader:
+    return read_positions()[:, axis].__getitem__
 
 
-def in_space(points: Array) -> Array:
-    """n x 1, 2 or 3 as n x 3."""
-    return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+def ambiguous_field_error(file: Container) -> QdeimError:
+    """Make the error for a file with several fields, of which the user named none."""
+    return QdeimError(f"{file.path}: holds several fields; choose with --variable from {listing(file.names())}")

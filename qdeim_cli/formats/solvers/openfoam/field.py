@@ -1,4 +1,7 @@
-"""A field file's internal values. Variables and plain includes are followed; no code is ever run."""
+"""A field file's internal values. Variables and plain includes are followed; no code is ever run.
+
+A *uniform* field gives one value for all sites, and so does not tell their number.
+"""
 
 import os
 import re
@@ -11,115 +14,196 @@ from ....engine.matrix import Array
 from ....errors import QdeimError
 from ...entry import reading
 from ...files import Files
-from .syntax import Scanner, scan, stored
+from .folders import find_file
+from .syntax import MOST_TOKENS, FoamScanner, scan_file, scan_head
 
-_CLASS = re.compile(r"(vol|surface|point)(\w+)Field(::\w*Internal\w*)?")
+_FIELD_CLASS = re.compile(r"(?P<mesh>vol|surface|point)(?P<value>\w+)Field(?P<internal>::\w*Internal\w*)?")
 _LOCATIONS = {"vol": "cell", "surface": "face", "point": "point"}
 _COMPONENTS = {"Scalar": 1, "Vector": 3, "SphericalTensor": 1, "SymmTensor": 6, "Tensor": 9}
+
 _INCLUDES = ("#include", "#includeIfPresent", "#sinclude")
-_ONE_ARGUMENT = ("#includeEtc", "#sincludeEtc", "#inputMode")
+_IGNORED_WITH_ARGUMENT = ("#includeEtc", "#sincludeEtc", "#inputMode")
+_LINE_DIRECTIVES = ("#if", "#el", "#endif", "#includeFunc")  # the starts of those that take the rest of their line
+_CASE_SUBFOLDER = re.compile(r"^<(system|constant)>")
+_CASE_FOLDER = re.compile(r"^(<case>|\$FOAM_CASE|\$\{FOAM_CASE\})")
 _MOST_INCLUDES = 64
-_MOST_TOKENS = 200
+_LOOKAHEAD_BYTES = 200  # of a list, in which variables and directives are looked for
 
 
-class Kind(NamedTuple):
+class FieldClass(NamedTuple):
+    """What the `class` in a header, such as `volVectorField`, says of a field."""
+
     location: str
     components: int
     keyword: str  # of the entry that holds the values
 
 
-def kind_of(path: str, files: Files) -> Kind | None:
-    """None for a file that is not a field, or whose header is damaged."""
-    with suppress(QdeimError), reading(path):
-        found = _CLASS.fullmatch(scan(path, files, head=True).header.get("class", ""))
-        if found and found[2] in _COMPONENTS:
-            return Kind(_LOCATIONS[found[1]], _COMPONENTS[found[2]], "value" if found[3] else "internalField")
-    return None
+class FieldSize(NamedTuple):
+    sites: int
+    dtype: np.dtype
+
+
+def read_field_class(path: str, files: Files) -> FieldClass | None:
+    """Read a file's class. Return None if it is not a field, or its header is damaged."""
+    try:
+        with reading(path):
+            header = scan_head(path, files).header
+    except QdeimError:
+        return None
+    match = _FIELD_CLASS.fullmatch(header.get("class", ""))
+    if not match or match["value"] not in _COMPONENTS:
+        return None
+    keyword = "value" if match["internal"] else "internalField"
+    return FieldClass(_LOCATIONS[match["mesh"]], _COMPONENTS[match["value"]], keyword)
 
 
 class FieldFile:
-    def __init__(self, path: str, kind: Kind, case: str, files: Files) -> None:
-        self.path, self.kind, self.case, self.files = path, kind, case, files
-        self._variables: dict[str, list[str]] = {}
-        self._includes = self._conditions = 0
+    """One field at one time, in one part of a case."""
 
-    def values(self) -> Array:
-        """sites x components, or only the components if the field is uniform."""
+    def __init__(self, path: str, field_class: FieldClass, case: str, files: Files) -> None:
+        self.path = path
+        self.field_class = field_class
+        self.case = case
+        self.files = files
+
+    def read_values(self) -> Array:
+        """Read sites x components values, or only a vector of the components if the field is uniform."""
+        components = self.field_class.components
         with reading(self.path):
-            scanner, uniform = self._start(head=False)
-            values = (scanner.item if uniform else scanner.numbers)("scalar", self.kind.components)
+            scanner = _ValueFinder(self).find(scan_file(self.path, self.files))
+            if _read_form(scanner) == "uniform":
+                values = scanner.read_item("scalar", components)
+            else:
+                values = scanner.read_list("scalar", components)
             scanner.expect(";")
             return values
 
-    def extent(self) -> tuple[int | None, np.dtype]:
-        """The number of sites, which a uniform field does not tell, and the type. Mostly the file's head is enough."""
+    def read_size(self) -> FieldSize | None:
+        """Read the number of sites and the type, from the file's head if that is enough. Return None if uniform."""
         with reading(self.path), suppress(ValueError, QdeimError):
-            scanner, uniform = self._start(head=True)
-            if uniform or ((count := scanner.count()) is not None and scanner.peek()):
-                return None if uniform else count, scanner.dtype("scalar")
-        values = self.values()
-        return len(values) if values.ndim == 2 else None, values.dtype
+            scanner = _ValueFinder(self).find(scan_head(self.path, self.files))
+            if _read_form(scanner) == "uniform":
+                return None
+            count = scanner.read_count()
+            if count is not None and scanner.peek():  # else the head may end within the count
+                return FieldSize(count, scanner.find_dtype("scalar"))
+        values = self.read_values()
+        return FieldSize(len(values), values.dtype) if values.ndim == 2 else None
 
-    def _start(self, head: bool) -> tuple[Scanner, bool]:
-        """A scanner that stands before the values, and whether they are uniform."""
-        self._variables, self._includes, self._conditions = {}, 0, 0
-        if (scanner := self._seek(self.path, scan(self.path, self.files, head))) is None:
-            raise ValueError(f"it has no {self.kind.keyword}")
-        ahead = b"" if scanner.binary else scanner.data[scanner.at : scanner.at + 200].partition(b";")[0]
-        if self._conditions or scanner.peek() != "nonuniform" or re.search(rb"[$#]", re.sub(rb"//.*", b"", ahead)):
-            tokens = self._expanded(scanner.entry())
-            for token in tokens:
-                if token.startswith(("#", "$")):
-                    why = "which is never run" if token[0] == "#" else "which is not a plain variable of this file"
-                    raise QdeimError(
-                        f"{self.path}: its values depend on {token[:40]!r}, {why}; write the numbers there, "
-                        "or leave the step out with --slice"
-                    )
-            scanner = Scanner(" ".join([*tokens, ";"]).encode("latin-1"))
-        if (form := scanner.token()) not in ("uniform", "nonuniform"):
-            raise ValueError(f"its values begin with {form[:20]!r}, not with uniform or nonuniform")
-        if scanner.peek().startswith("List<"):
-            scanner.token()
-        return scanner, form == "uniform"
 
-    def _seek(self, path: str, scanner: Scanner) -> Scanner | None:
-        """Pass the entries before the values, and note each as a variable."""
+def _read_form(scanner: FoamScanner) -> str:
+    """Pass the words before the values, and return the first: `uniform` or `nonuniform`."""
+    form = scanner.read_token()
+    if form not in ("uniform", "nonuniform"):
+        raise ValueError(f"its values begin with {form[:20]!r}, not with uniform or nonuniform")
+    if scanner.peek().startswith("List<"):
+        scanner.read_token()
+    return form
+
+
+class _ValueFinder:
+    """One pass through the entries before a field's values. Each of them defines a variable that the values may use."""
+
+    def __init__(self, file: FieldFile) -> None:
+        self._file = file
+        self._variables: dict[str, list[str]] = {}
+        self._includes = 0
+        self._open_conditions = 0  # each #if without its #endif
+
+    def find(self, start: FoamScanner) -> FoamScanner:
+        """Return a scanner that stands after the keyword of the values, in which no variables are left."""
+        scanner = self._seek_keyword(self._file.path, start)
+        if scanner is None:
+            raise ValueError(f"it has no {self._file.field_class.keyword}")
+        if not self._open_conditions and _is_plain_list(scanner):
+            return scanner
+        tokens = self._expand(scanner.read_entry())
+        for token in tokens:
+            if token.startswith(("#", "$")):
+                raise self._unknown_value_error(token)
+        return FoamScanner(" ".join([*tokens, ";"]).encode("latin-1"))
+
+    def _unknown_value_error(self, token: str) -> QdeimError:
+        reason = "which is never run" if token.startswith("#") else "which is not a plain variable of this file"
+        return QdeimError(
+            f"{self._file.path}: its values depend on {token[:40]!r}, {reason}; write the numbers there, "
+            "or leave the step out with --slice"
+        )
+
+    def _seek_keyword(self, path: str, scanner: FoamScanner) -> FoamScanner | None:
+        """Pass the entries up to the keyword. Return the scanner of the file that has it, which may be included."""
         while scanner.peek():
-            key = scanner.token()
-            if key == self.kind.keyword:
+            keyword = scanner.read_token()
+            if keyword == self._file.field_class.keyword:
                 return scanner
-            if key in _INCLUDES:
-                if found := self._include(path, scanner.token().strip('"'), optional=key != "#include"):
-                    return found
-            elif key in _ONE_ARGUMENT:
-                scanner.token()
-            elif key.startswith(("#if", "#el", "#endif", "#includeFunc")):
-                self._conditions += key.startswith("#if") - (key == "#endif")
-                scanner.at = scanner.data.find(b"\n", scanner.at) + 1 or len(scanner.data)
-            elif key == "#remove":
-                self._variables.clear()
-                if scanner.token() == "(":
-                    scanner.list_text(nested=False)
-            elif key != ";":
-                self._variables[key] = self._expanded(scanner.entry())
+            if keyword in _INCLUDES:
+                name = scanner.read_token().strip('"')
+                included = self._follow_include(path, name, optional=keyword != "#include")
+                if included is not None:
+                    return included
+            else:
+                self._pass_entry(keyword, scanner)
         return None
 
-    def _include(self, referrer: str, name: str, optional: bool) -> Scanner | None:
-        name = re.sub(r"^<(system|constant)>", r"<case>/\1", name)
-        name = re.sub(r"^(<case>|\$FOAM_CASE|\$\{FOAM_CASE\})", lambda _: os.path.abspath(self.case), name)
-        if (path := stored(os.path.join(os.path.dirname(referrer), name))) is None:
+    def _pass_entry(self, keyword: str, scanner: FoamScanner) -> None:
+        """Pass a directive or an entry, and note what it does to the variables."""
+        if keyword in _IGNORED_WITH_ARGUMENT:
+            scanner.read_token()
+        elif keyword.startswith(_LINE_DIRECTIVES):
+            if keyword.startswith("#if"):
+                self._open_conditions += 1
+            elif keyword == "#endif":
+                self._open_conditions -= 1
+            scanner.skip_line()
+        elif keyword == "#remove":  # it takes patterns, so it might remove any of them
+            self._variables.clear()
+            if scanner.read_token() == "(":
+                scanner.read_list_text(nested=False)
+        elif keyword != ";":
+            self._variables[keyword] = self._expand(scanner.read_entry())
+
+    def _follow_include(self, referrer: str, name: str, optional: bool) -> FoamScanner | None:
+        """Seek the keyword in the file that `referrer` includes."""
+        name = _CASE_SUBFOLDER.sub(r"<case>/\1", name)
+        case_prefix = _CASE_FOLDER.match(name)
+        if case_prefix:
+            name = os.path.abspath(self._file.case) + name[case_prefix.end() :]
+        path = find_file(os.path.join(os.path.dirname(referrer), name))
+        if path is None:
             if not optional:  # it might have changed any of them
                 self._variables.clear()
             return None
         self._includes += 1
         if self._includes > _MOST_INCLUDES:
-            raise QdeimError(f"{self.path}: has over {_MOST_INCLUDES} includes; remove the cycle at {name}")
-        return self._seek(path, scan(path, self.files))
+            raise QdeimError(f"{self._file.path}: has over {_MOST_INCLUDES} includes; remove the cycle at {name}")
+        return self._seek_keyword(path, scan_file(path, self._file.files))
 
-    def _expanded(self, tokens: list[str]) -> list[str]:
-        """With each known variable replaced. What cannot be known keeps a token that starts with # or $."""
-        expanded = ["#if"] if self._conditions else []
+    def _expand(self, tokens: list[str]) -> list[str]:
+        """Replace each known variable by its tokens. What cannot be known keeps a token that starts with # or $."""
+        expanded = ["#if"] if self._open_conditions else []
         for token in tokens:
-            value = self._variables.get(token.strip("${}").lstrip(":/!")) if token.startswith("$") else None
-            expanded += value if value and len(expanded) + len(value) < _MOST_TOKENS else [token]
+            value = self._look_up(token)
+            if value and len(expanded) + len(value) < MOST_TOKENS:
+                expanded += value
+            else:
+                expanded.append(token)
         return expanded
+
+    def _look_up(self, token: str) -> list[str] | None:
+        """Return the value of `$name` or `${name}`, whose name may start with a mark of the top scope."""
+        if not token.startswith("$"):
+            return None
+        name = token.strip("${}").lstrip(":/!")
+        return self._variables.get(name)
+
+
+def _is_plain_list(scanner: FoamScanner) -> bool:
+    """Tell whether a list follows that starts without variables or directives, and so can be parsed at once."""
+    ahead = scanner.data[scanner.position : scanner.position + _LOOKAHEAD_BYTES]
+    if scanner.peek() != "nonuniform":
+        return False
+    if scanner.is_binary:
+        return True
+    entry, _, _ = ahead.partition(b";")
+    without_comments = re.sub(rb"//.*", b"", entry)
+    return b"$" not in without_comments and b"#" not in without_comments

@@ -1,4 +1,7 @@
-"""A polyMesh: points, faces as lists of points, and the cell on either side of each face."""
+"""A polyMesh: points, faces as lists of points, and the cell on either side of each face.
+
+Each face has an *owner* cell. The *internal* faces come first, and have a *neighbour* cell too.
+"""
 
 import os
 
@@ -7,80 +10,138 @@ import numpy as np
 from ....engine.matrix import Array
 from ...entry import reading
 from ...files import Files
-from ..run import cell_centres
-from .syntax import parsed, scan, stored
+from ..geometry import Connectivity, average_vertices
+from .folders import find_file
+from .syntax import FoamScanner, parse_numbers, scan_file
+
+_BYTES_PER_FACE_VERTEX = 64  # while the cells' centres are computed
+_BRACKET_MARK = -1  # no vertex has this number
 
 
-class Mesh:
+class PolyMesh:
+    """The mesh of one part of a case. Each of its files comes from the first of the `folders` that has it."""
+
     def __init__(self, folders: list[str], files: Files) -> None:
-        """Each file comes from the first of the `folders` that has it."""
         self.files = files
-        self.paths = {
-            name: next(filter(None, (stored(os.path.join(folder, "polyMesh", name)) for folder in folders)), "")
-            for name in ("points", "faces", "owner", "neighbour")
-        }
+        self.paths = {name: _find_mesh_file(folders, name) for name in ("points", "faces", "owner", "neighbour")}
         self.exists = all(self.paths.values())
 
-    def count(self, location: str) -> int:
+    def count_sites(self, location: str) -> int:
+        """Count the points, the internal faces or the cells."""
         if location == "point":
-            return len(self._list("points"))
-        neighbour = self._neighbour()
+            return len(self._read_points())
+        neighbours = self._read_neighbours()
         if location == "face":
-            return len(neighbour)
-        owner = self._list("owner")
-        if (cells := int(max(owner.max(initial=-1), neighbour.max(initial=-1))) + 1) > len(owner):
+            return len(neighbours)
+        owners = self._read_cell_numbers("owner")
+        cells = int(max(owners.max(initial=-1), neighbours.max(initial=-1))) + 1
+        if cells > len(owners):
             raise ValueError("its mesh has more cells than faces")
         return cells
 
-    def positions(self, location: str) -> Array:
-        """sites x 3. The faces are the internal ones, which come first."""
-        points = self._list("points")
+    def read_positions(self, location: str) -> Array:
+        """Read the sites x 3 positions of the points, the internal faces or the cells."""
+        points = self._read_points()
         if location == "point":
             return points
-        (vertices, ends), neighbour = self._faces(), self._neighbour()
-        sizes = np.diff(ends, prepend=0)
+        faces = self._read_faces()
+        neighbours = self._read_neighbours()
         if location == "face":
-            return cell_centres(points, vertices, ends)[: len(neighbour)]
-        if (sizes < 0).any() or sizes.sum() != len(vertices) or ((vertices < 0) | (vertices >= len(points))).any():
+            return average_vertices(points, faces.vertices, faces.ends)[: len(neighbours)]
+        cells = self._connect_cells(faces, neighbours, len(points))
+        return average_vertices(points, cells.vertices, cells.ends)
+
+    def _connect_cells(self, faces: Connectivity, neighbours: Array, point_count: int) -> Connectivity:
+        """Find each cell's vertices from those of its faces."""
+        vertices = faces.vertices
+        face_sizes = np.diff(faces.ends, prepend=0)
+        faces_fit = (face_sizes >= 0).all() and face_sizes.sum() == len(vertices)
+        vertices_exist = ((vertices >= 0) & (vertices < point_count)).all()
+        if not (faces_fit and vertices_exist):
             raise ValueError("its faces do not fit its points")
-        self.files.require_room(self.paths["faces"], 64 * len(vertices), "the mesh is read whole")
-        cells = self.count("cell")
-        owners, neighbours = np.repeat(self._list("owner"), sizes), np.repeat(neighbour, sizes[: len(neighbour)])
+        self.files.require_room(self.paths["faces"], _BYTES_PER_FACE_VERTEX * len(vertices), "the mesh is read whole")
+        cell_count = self.count_sites("cell")
+
+        # Pair each vertex of each face with the cells on both sides. A pair is the number cell * points + vertex.
+        owner_of_vertex = np.repeat(self._read_cell_numbers("owner"), face_sizes)
+        neighbour_of_vertex = np.repeat(neighbours, face_sizes[: len(neighbours)])
+        sides = (owner_of_vertex, neighbour_of_vertex)
+        pairs = np.concatenate([cells * point_count + vertices[: len(cells)] for cells in sides])
         # A vertex lies on several of a cell's faces, and counts once.
-        pairs = np.concatenate([side * len(points) + vertices[: len(side)] for side in (owners, neighbours)])
         pairs.sort()
-        cell, vertex = np.divmod(pairs[np.diff(pairs, prepend=-1) != 0], len(points))
-        return cell_centres(points, vertex, np.cumsum(np.bincount(cell, minlength=cells)))
+        is_new = np.diff(pairs, prepend=-1) != 0
+        cell_of_pair, vertex_of_pair = np.divmod(pairs[is_new], point_count)
+        return Connectivity(vertex_of_pair, ends=np.cumsum(np.bincount(cell_of_pair, minlength=cell_count)))
 
-    def _list(self, name: str) -> Array:
-        with reading(path := self.paths[name]):
-            scanner = scan(path, self.files)
-            values = scanner.numbers("scalar", 3) if name == "points" else scanner.numbers("label")[:, 0]
-            self.files.require_room(path, 8 * values.size, "the mesh is read whole")
-            return values.astype(float if name == "points" else np.int64)
+    def _read_points(self) -> Array:
+        path = self.paths["points"]
+        with reading(path):
+            points = scan_file(path, self.files).read_list("scalar", width=3)
+            return self._convert(path, points, np.dtype(float))
 
-    def _neighbour(self) -> Array:
-        cells = self._list("neighbour")
+    def _read_cell_numbers(self, name: str) -> Array:
+        """Read the `owner` or the `neighbour` of each face."""
+        path = self.paths[name]
+        with reading(path):
+            cells = scan_file(path, self.files).read_labels()
+            return self._convert(path, cells, np.dtype(np.int64))
+
+    def _convert(self, path: str, values: Array, dtype: np.dtype) -> Array:
+        """Copy a list as `dtype` if the memory allows. One of the form `N{item}` has taken none so far."""
+        self.files.require_room(path, dtype.itemsize * values.size, "the mesh is read whole")
+        with np.errstate(invalid="ignore"):  # damaged bytes may be a signalling NaN
+            return values.astype(dtype)
+
+    def _read_neighbours(self) -> Array:
+        cells = self._read_cell_numbers("neighbour")
         return cells[cells >= 0]  # old versions give each boundary face -1
 
-    def _faces(self) -> tuple[Array, Array]:
-        """The vertices of all faces, and where each face's end."""
-        with reading(path := self.paths["faces"]):
-            scanner = scan(path, self.files)
+    def _read_faces(self) -> Connectivity:
+        path = self.paths["faces"]
+        with reading(path):
+            scanner = scan_file(path, self.files)
             if "Compact" in scanner.header.get("class", ""):
-                starts, vertices = (scanner.numbers("label")[:, 0] for _ in range(2))
-                if len(starts) + len(vertices) > scanner.capacity:
-                    raise ValueError("it cannot hold so many faces")
-                return vertices.astype(np.int64), starts[1:].astype(np.int64)
-            count = scanner.count() or 0
+                return _read_compact_faces(scanner)
+            count = scanner.read_count() or 0
             scanner.expect("(")
-            if scanner.binary:
-                faces = [scanner.numbers("label")[: scanner.capacity, 0] for _ in range(count)]
-                return np.concatenate(faces, dtype=np.int64), np.cumsum(list(map(len, faces)))
-            # Each face is `size(vertices)`: mark the opening brackets, and the sizes stand before the marks.
-            numbers = parsed(scanner.list_text(nested=True).replace(b"(", b" -1 "), np.dtype(np.int64))
-            marks = np.flatnonzero(numbers == -1)
-            sizes = numbers[marks - 1]
-            if not np.array_equal(np.diff(marks, append=len(numbers) + 1) - 2, sizes):
-                raise ValueError("its faces do not have the sizes that they claim")
-            return np.delete(numbers, np.concatenate([marks - 1, marks])), np.cumsum(sizes)
+            if scanner.is_binary:
+                return _read_binary_faces(scanner, count)
+            return _read_ascii_faces(scanner)
+
+
+def _find_mesh_file(folders: list[str], name: str) -> str:
+    """Find a file in the first of the folders' polyMesh that has it. Return "" if none does."""
+    for folder in folders:
+        path = find_file(os.path.join(folder, "polyMesh", name))
+        if path:
+            return path
+    return ""
+
+
+def _read_compact_faces(scanner: FoamScanner) -> Connectivity:
+    """Read two lists: the bounds of the faces, starting with 0, and all their vertices."""
+    bounds = scanner.read_labels()
+    vertices = scanner.read_labels()
+    if len(bounds) + len(vertices) > scanner.capacity:
+        raise ValueError("it cannot hold so many faces")
+    return Connectivity(vertices.astype(np.int64), ends=bounds[1:].astype(np.int64))
+
+
+def _read_binary_faces(scanner: FoamScanner, count: int) -> Connectivity:
+    """Read a list for each face. One of the form `N{item}` is cut to what the file could hold."""
+    faces = [scanner.read_labels()[: scanner.capacity] for _ in range(count)]
+    return Connectivity(np.concatenate(faces, dtype=np.int64), ends=np.cumsum([len(face) for face in faces]))
+
+
+def _read_ascii_faces(scanner: FoamScanner) -> Connectivity:
+    """Parse all faces at once. Each is `size(vertices)`, so its size stands before a mark for its opening bracket."""
+    text = scanner.read_list_text(nested=True).replace(b"(", b" %d " % _BRACKET_MARK)
+    numbers = parse_numbers(text, np.dtype(np.int64))
+    marks = np.flatnonzero(numbers == _BRACKET_MARK)
+    claimed_sizes = numbers[marks - 1]
+    # From one mark to the next there are a face's vertices, the next face's size, and that mark.
+    sizes = np.diff(marks, append=len(numbers) + 1) - 2
+    if not np.array_equal(sizes, claimed_sizes):
+        raise ValueError("its faces do not have the sizes that they claim")
+    vertices = np.delete(numbers, np.concatenate([marks - 1, marks]))
+    return Connectivity(vertices, ends=np.cumsum(sizes))

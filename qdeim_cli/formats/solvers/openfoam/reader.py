@@ -1,9 +1,14 @@
-"""An OpenFOAM case: a folder for each time, with a file for each field."""
+"""An OpenFOAM case: a folder for each time, with a file for each field.
+
+The *parts* of a case are the folders whose rows are stacked: the case itself, or its processors. A *region*, such as
+a solid beside a fluid, has its own mesh, and its own subfolder in each time.
+"""
 
 import os
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +17,23 @@ from ....errors import QdeimError
 from ...address import Address
 from ...entry import Entry, reading
 from ...files import Files
-from ..run import Quantity, Run
-from .field import FieldFile, Kind, kind_of
-from .folders import MARKERS, parts_of, time_folders
-from .mesh import Mesh
-from .syntax import stored
+from ..run import FieldSpec, Run
+from .field import FieldClass, FieldFile, FieldSize, read_field_class
+from .folders import MARKERS, find_file, find_parts, list_times
+from .mesh import PolyMesh
 
-_BACKUPS = ("~", ".orig", ".bak", ".BAK", ".old", ".save")
+_BACKUP_SUFFIXES = ("~", ".orig", ".bak", ".BAK", ".old", ".save")
 _NOT_REGIONS = ("uniform", "polyMesh", "lagrangian", "include")
+
+
+class _CaseContents(NamedTuple):
+    fields: dict[str, FieldClass]  # that any step has
+    regions: list["OpenFoam"]  # other than the default one
+
+
+class _MeasuredField(NamedTuple):
+    spec: FieldSpec
+    sites_of_parts: list[int]
 
 
 class OpenFoam(Run):
@@ -30,149 +44,215 @@ class OpenFoam(Run):
     def __init__(self, path: str, files: Files, region: str = "") -> None:
         super().__init__(path, files)
         self.region = region
-        self.case = os.path.dirname(str(path)) or "." if os.path.isfile(path) else path
-        self._sizes: dict[str, list[int]] = {}  # of each field that was found, in each part
-        self._found: dict[str, Quantity] = {}
+        self.case = path
+        if os.path.isfile(path):
+            self.case = os.path.dirname(str(path)) or "."
+        self._measured: dict[str, _MeasuredField] = {}
 
     def accepts(self) -> bool:
-        if os.path.isfile(self.path) and not str(self.path).endswith(MARKERS):
-            time, name = os.path.split(str(self.path).removesuffix(".gz"))
-            case = os.path.normpath(os.path.join(time, ".."))
+        if not os.path.isfile(self.path):
+            return bool(self.names())
+        if not str(self.path).endswith(MARKERS):
+            time_folder, name = os.path.split(str(self.path).removesuffix(".gz"))
+            case = os.path.normpath(os.path.join(time_folder, ".."))
             raise QdeimError(f"{self.path}: is one file of an OpenFOAM case; name the case: {case} --variable {name}")
-        return os.path.isfile(self.path) or bool(self.names())
-
-    @cached_property
-    def _parts(self) -> list[str]:
-        parts, unjoined = parts_of(self.case)
-        if unjoined:
-            self.files.warn_once(self.path, f"left out {unjoined} steps that only processors have; run reconstructPar")
-        return parts
-
-    @cached_property
-    def _times(self) -> list[str]:
-        return time_folders(*self._parts)
-
-    @cached_property
-    def _meshes(self) -> list[Mesh]:
-        homes = [*self._times[:1], "constant"]
-        return [Mesh([os.path.join(part, home, self.region) for home in homes], self.files) for part in self._parts]
-
-    @cached_property
-    def _contents(self) -> tuple[dict[str, Kind], list["OpenFoam"]]:
-        """The fields that any step has, and the other regions."""
-        fields: dict[str, Kind] = {}
-        regions = set()
-        for time in self._times:
-            folder = os.path.join(self._parts[0], time, self.region)
-            for item in list(os.scandir(folder)) if os.path.isdir(folder) else ():
-                name = os.path.join(self.region, item.name.removesuffix(".gz"))
-                if item.is_dir() and not self.region and name not in _NOT_REGIONS:
-                    regions.add(name)
-                elif name not in fields and not name.endswith(_BACKUPS) and (kind := kind_of(item.path, self.files)):
-                    fields[name] = kind
-        return dict(sorted(fields.items())), [OpenFoam(self.path, self.files, name) for name in sorted(regions)]
+        return True
 
     def names(self) -> list[str]:
-        fields, regions = self._contents
-        return [*fields, *(name for region in regions for name in region.names())]
+        names = list(self._contents.fields)
+        for region in self._contents.regions:
+            names += region.names()
+        return names
 
     def entries(self) -> list[Entry]:
-        return [*super().entries(), *(entry for region in self._contents[1] for entry in region.entries())]
+        entries = list(super().entries())
+        for region in self._contents.regions:
+            entries += region.entries()
+        return entries
 
     def find(self, name: str) -> list[Entry]:
-        """Only the named field is looked into, so a fault in another does not matter."""
-        fields, regions = self._contents
+        """Find a field without looking into the others, so that a fault in one of those does not matter."""
         if not name:
-            return self.find(self.names()[0]) if len(self.names()) == 1 else super().find(name)
-        if name not in fields:
-            return [entry for region in regions for entry in region.find(name)]
-        paths = [file.path for part in self._parts for file in self._steps(name, part)]
-        for path in filter(None, paths + [path for mesh in self._meshes for path in mesh.paths.values()]):
-            self.files.opened(Address(path))
-        return [self._entry(name, self._quantity(name))]
+            names = self.names()
+            return self.find(names[0]) if len(names) == 1 else super().find(name)
+        if name not in self._contents.fields:
+            return [entry for region in self._contents.regions for entry in region.find(name)]
+        self._protect(name)
+        return [self._make_entry(name, self._measure(name).spec)]
 
-    def times(self) -> list[float]:
-        return list(map(float, self._times))
+    def read_times(self) -> list[float]:
+        return [float(time) for time in self._times]
 
-    def quantities(self) -> dict[str, Quantity]:
-        found = {}
-        for name in self._contents[0]:
+    def describe_fields(self) -> dict[str, FieldSpec]:
+        """Describe the fields that can be read, and warn of the others."""
+        specs = {}
+        for name in self._contents.fields:
             try:
-                found[name] = self._quantity(name)
+                specs[name] = self._measure(name).spec
             except QdeimError as error:
                 self.files.warn(str(error))
-        return found
+        return specs
 
-    def _quantity(self, name: str) -> Quantity:
-        if name not in self._found:
-            kind = self._contents[0][name]
-            sizes, types = zip(*(self._extent(name, part) for part in range(len(self._parts))), strict=True)
-            self.files.require_room(self.path, 8 * sum(sizes) * kind.components, "each step is read whole")
-            self._sizes[name] = list(sizes)
-            self._found[name] = Quantity(kind.location, sum(sizes), kind.components, np.dtype(types[0].name))
-        return self._found[name]
+    def name_step(self, step: int) -> str:
+        if self._parts == [self.case]:
+            return os.path.join(self.case, self._times[step])
+        return os.path.join(self.case, "processor*", self._times[step])
 
-    def _extent(self, name: str, part: int) -> tuple[int, np.dtype]:
-        """A uniform step has no size. A later one may tell it, or else the mesh, or else another field."""
-        fields, folder, mesh = self._contents[0], self._parts[part], self._meshes[part]
-        location = fields[name].location
-        if found := self._first_extent(name, folder):
-            return found
-        if mesh.exists:
-            with reading(folder):
-                return mesh.count(location), np.dtype(float)
-        for other, kind in fields.items():
-            if kind.location == location and (found := self._first_extent(other, folder)):
-                return found
-        for file in self._steps(name, folder):
-            file.values()  # its own fault is the better explanation
-        raise QdeimError(f"{folder}: no step tells the size of '{name}', and there is no mesh; add constant/polyMesh")
-
-    def _first_extent(self, name: str, part: str) -> tuple[int, np.dtype] | None:
-        for file in self._steps(name, part):
-            with suppress(QdeimError):  # it is reported if that step is read
-                if (extent := file.extent())[0] is not None:
-                    return extent[0], extent[1]
-        return None
-
-    def _file(self, name: str, part: str, time: str) -> FieldFile | None:
-        path = stored(os.path.join(part, time, name))
-        return FieldFile(path, self._contents[0][name], self.case, self.files) if path else None
-
-    def _steps(self, name: str, part: str) -> Iterator[FieldFile]:
-        return filter(None, (self._file(name, part, time) for time in self._times))
-
-    def step_name(self, step: int) -> str:
-        return os.path.join(self.case, "processor*" if self._parts != [self.case] else "", self._times[step])
-
-    def step_values(self, name: str, step: int) -> Array | None:
-        time, pieces = self._times[step], []
-        files = [self._file(name, part, time) for part in self._parts]
+    def read_step(self, name: str, step: int) -> Array | None:
+        time = self._times[step]
+        files = [self._find_field_file(name, part, time) for part in self._parts]
         if not any(files):
             return None
-        for part, file, size in zip(self._parts, files, self._sizes[name], strict=True):
+        field = self._measured[name]
+        dtype = field.spec.dtype
+        pieces = []
+        is_rounded = False
+        for part, file, sites in zip(self._parts, files, field.sites_of_parts, strict=True):
             if file is None:
                 raise QdeimError(f"{os.path.join(part, time, name)}: is missing; leave that step out with --slice")
-            values = file.values()
-            if values.ndim == 2 and len(values) != size:
-                raise QdeimError(
-                    f"{file.path}: has {len(values):,} sites, but {size:,} at first; the mesh changes, so resample "
-                    "the steps onto one mesh"
-                )
-            pieces.append(np.broadcast_to(values, (size, file.kind.components)))
-        dtype = self._found[name].dtype
-        if any(
-            piece.itemsize > dtype.itemsize and file and file.extent()[0]
-            for piece, file in zip(pieces, files, strict=True)
-        ):
-            self.files.warn_once(self.step_name(step), "is rounded to single precision, which the first steps have")
-        return pieces[0].astype(dtype, copy=False) if len(pieces) == 1 else np.concatenate(pieces, dtype=dtype)
+            piece = _read_part(file, sites)
+            pieces.append(piece)
+            is_rounded = is_rounded or _loses_precision(file, piece, dtype)
+        if is_rounded:
+            self.files.warn_once(self.name_step(step), "is rounded to single precision, which the first steps have")
+        with np.errstate(over="ignore", invalid="ignore"):  # rounding may overflow, and damaged bytes may be NaN
+            if len(pieces) == 1:
+                return pieces[0].astype(dtype, copy=False)
+            return np.concatenate(pieces, dtype=dtype)
 
     def has_positions(self, location: str) -> bool:
         return all(mesh.exists for mesh in self._meshes)
 
-    def mesh_identity(self, location: str) -> Hashable:
-        return location, *(os.path.realpath(path) for mesh in self._meshes for path in mesh.paths.values())
+    def identify_mesh(self, location: str) -> Hashable:
+        return location, *map(os.path.realpath, self._list_mesh_paths())
 
-    def positions(self, location: str) -> Array:
-        return np.concatenate([mesh.positions(location) for mesh in self._meshes])
+    def read_positions(self, location: str) -> Array:
+        return np.concatenate([mesh.read_positions(location) for mesh in self._meshes])
+
+    @cached_property
+    def _parts(self) -> list[str]:
+        parts = find_parts(self.case)
+        if parts.unjoined_steps:
+            message = f"left out {parts.unjoined_steps} steps that only processors have; run reconstructPar"
+            self.files.warn_once(self.path, message)
+        return parts.folders
+
+    @cached_property
+    def _times(self) -> list[str]:
+        """The names of the time folders."""
+        return list_times(*self._parts)
+
+    @cached_property
+    def _meshes(self) -> list[PolyMesh]:
+        """Each part's mesh. Files in the first time folder replace those in `constant`."""
+        homes = [self._times[0], "constant"] if self._times else ["constant"]
+        meshes = []
+        for part in self._parts:
+            folders = [os.path.join(part, home, self.region) for home in homes]
+            meshes.append(PolyMesh(folders, self.files))
+        return meshes
+
+    def _list_mesh_paths(self) -> list[str]:
+        return [path for mesh in self._meshes for path in mesh.paths.values()]
+
+    @cached_property
+    def _contents(self) -> _CaseContents:
+        fields: dict[str, FieldClass] = {}
+        region_names = set()
+        for item in self._list_time_contents():
+            name = os.path.join(self.region, item.name.removesuffix(".gz"))
+            if item.is_dir() and not self.region and name not in _NOT_REGIONS:
+                region_names.add(name)
+            elif name not in fields and not name.endswith(_BACKUP_SUFFIXES):
+                field_class = read_field_class(item.path, self.files)
+                if field_class is not None:
+                    fields[name] = field_class
+        regions = [OpenFoam(self.path, self.files, name) for name in sorted(region_names)]
+        return _CaseContents(dict(sorted(fields.items())), regions)
+
+    def _list_time_contents(self) -> Iterator[os.DirEntry[str]]:
+        """Yield the files and folders that this region has at any time, in the first part."""
+        for time in self._times:
+            folder = os.path.join(self._parts[0], time, self.region)
+            if os.path.isdir(folder):
+                yield from list(os.scandir(folder))
+
+    def _find_field_file(self, name: str, part: str, time: str) -> FieldFile | None:
+        path = find_file(os.path.join(part, time, name))
+        if path is None:
+            return None
+        return FieldFile(path, self._contents.fields[name], self.case, self.files)
+
+    def _list_field_files(self, name: str, part: str) -> Iterator[FieldFile]:
+        """Yield the files that a field has in a part, in the order of time."""
+        for time in self._times:
+            file = self._find_field_file(name, part, time)
+            if file is not None:
+                yield file
+
+    def _protect(self, name: str) -> None:
+        """Count a field's files and the mesh as inputs, so that no output replaces one even if it is not read."""
+        for part in self._parts:
+            for file in self._list_field_files(name, part):
+                self.files.opened(Address(file.path))
+        for path in self._list_mesh_paths():
+            if path:
+                self.files.opened(Address(path))
+
+    def _measure(self, name: str) -> _MeasuredField:
+        """Find a field's size in each part, once."""
+        if name not in self._measured:
+            field_class = self._contents.fields[name]
+            sizes = [self._measure_part(name, part, mesh) for part, mesh in zip(self._parts, self._meshes, strict=True)]
+            sites_of_parts = [size.sites for size in sizes]
+            dtype = np.dtype(sizes[0].dtype.name)  # in this machine's byte order
+            spec = FieldSpec(field_class.location, sum(sites_of_parts), field_class.components, dtype)
+            self.files.require_room(self.path, 8 * spec.sites * spec.components, "each step is read whole")
+            self._measured[name] = _MeasuredField(spec, sites_of_parts)
+        return self._measured[name]
+
+    def _measure_part(self, name: str, part: str, mesh: PolyMesh) -> FieldSize:
+        """Find a field's size in a part: from a step that is not uniform, or else the mesh, or else another field."""
+        size = self._read_first_size(name, part)
+        if size is not None:
+            return size
+        location = self._contents.fields[name].location
+        if mesh.exists:
+            with reading(part):
+                return FieldSize(mesh.count_sites(location), np.dtype(float))
+        for other_name, other_class in self._contents.fields.items():
+            if other_class.location == location:
+                size = self._read_first_size(other_name, part)
+                if size is not None:
+                    return size
+        for file in self._list_field_files(name, part):
+            file.read_values()  # its own fault is the better explanation
+        raise QdeimError(f"{part}: no step tells the size of '{name}', and there is no mesh; add constant/polyMesh")
+
+    def _read_first_size(self, name: str, part: str) -> FieldSize | None:
+        """Read the size of the first step that tells one."""
+        for file in self._list_field_files(name, part):
+            with suppress(QdeimError):  # it is reported if that step is read
+                size = file.read_size()
+                if size is not None:
+                    return size
+        return None
+
+
+def _read_part(file: FieldFile, sites: int) -> Array:
+    """Read a file as `sites` x components, repeating a uniform value."""
+    values = file.read_values()
+    if values.ndim == 2 and len(values) != sites:
+        raise QdeimError(
+            f"{file.path}: has {len(values):,} sites, but {sites:,} at first; the mesh changes, so resample "
+            "the steps onto one mesh"
+        )
+    return np.broadcast_to(values, (sites, file.field_class.components))
+
+
+def _loses_precision(file: FieldFile, values: Array, dtype: np.dtype) -> bool:
+    """Tell whether a file's list is wider than `dtype`. A uniform value does not count, since it is always text."""
+    if values.itemsize <= dtype.itemsize:
+        return False
+    size = file.read_size()
+    return size is not None and size.sites > 0

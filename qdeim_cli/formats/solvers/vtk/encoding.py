@@ -10,59 +10,93 @@ import numpy as np
 from ....engine.matrix import Array
 from ....engine.resources import MIB
 
-TYPES = {
-    name: np.dtype(name.lower())
-    for name in ("Float32", "Float64", *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)))
-}
-ZLIB, LZMA = "vtkZLibDataCompressor", "vtkLZMADataCompressor"
-# The most bytes that one stored byte can stand for.
-EXPANSION = {"": 1, ZLIB: 1100, LZMA: 8000}
+_TYPE_NAMES = ("Float32", "Float64", "Int8", "Int16", "Int32", "Int64", "UInt8", "UInt16", "UInt32", "UInt64")
+TYPES = {name: np.dtype(name.lower()) for name in _TYPE_NAMES}
+_ZLIB = "vtkZLibDataCompressor"
+_LZMA = "vtkLZMADataCompressor"
+GREATEST_EXPANSION = {"": 1, _ZLIB: 1100, _LZMA: 8000}  # the most bytes that one stored byte can stand for
 _LZMA_MEMORY = 80 * MIB  # what its highest level needs
-_BLANK = re.compile(rb"\s|\Z")
+_ASCII_WINDOW_BYTES = MIB // 4  # a list of words takes many times the room of their text
+_BLANK = re.compile(rb"\s")
+_WORDS_BEFORE_LENGTHS = 3  # in the header of a compressed array
 
 
-def from_ascii(text: bytes, dtype: np.dtype) -> Array:
-    parts, start = [np.empty(0)], 0
-    while start < len(text):  # in windows, since a list of words takes many times the room of the text
-        stop = next(_BLANK.finditer(text, min(start + MIB // 4, len(text)))).end()
+def decode_ascii(text: bytes, dtype: np.dtype, count: int) -> Array:
+    """Parse exactly `count` numbers. Integers are returned in double precision."""
+    parts = [np.empty(0)]
+    start = 0
+    while start < len(text):
+        blank = _BLANK.search(text, start + _ASCII_WINDOW_BYTES)
+        stop = blank.end() if blank else len(text)
         parts.append(np.array(text[start:stop].split(), float))
         start = stop
-    with np.errstate(over="ignore"):
-        return np.concatenate(parts).astype(dtype if dtype.kind == "f" else float, copy=False)
+    values = np.concatenate(parts)
+    if len(values) != count:
+        raise ValueError(f"an array has {len(values):,} values where its mesh needs {count:,}")
+    if dtype.kind != "f":
+        return values
+    with np.errstate(over="ignore"):  # a number that is too large for single precision becomes infinite
+        return values.astype(dtype, copy=False)
 
 
-def from_base64(text: bytes) -> bytes:
-    """Writers encode the header with the data or apart from it, so padding may come in the middle."""
-    parts, start, view = [], 0, memoryview(text)
+def decode_base64(text: bytes) -> bytes:
+    """Decode base64 that may have padding in the middle, since some writers encode the header apart from the data."""
+    view = memoryview(text)
+    parts = []
+    start = 0
     while start < len(text):
         padding = text.find(b"=", start)
-        stop = len(text) if padding < 0 else padding + 1 + text.startswith(b"==", padding)
+        if padding < 0:
+            stop = len(text)
+        elif text.startswith(b"==", padding):
+            stop = padding + 2
+        else:
+            stop = padding + 1
         parts.append(binascii.a2b_base64(view[start:stop]))
         start = stop
     return b"".join(parts)
 
 
-def from_binary(data: bytes, dtype: np.dtype, count: int, header: np.dtype, compressor: str) -> Array:
-    """`dtype` and `header` have the file's byte order."""
-    size, first = count * dtype.itemsize, int(np.frombuffer(data, header, 1)[0])
-    if not compressor:
-        _require_size(first, size)
-        return np.frombuffer(data, dtype, count, header.itemsize)
-    start = (3 + first) * header.itemsize
+def decode_binary(data: bytes, dtype: np.dtype, count: int, header_type: np.dtype, compressor: str) -> Array:
+    """Decode a header and the `count` values after it. Both types have the file's byte order."""
+    size = count * dtype.itemsize
+    if compressor:
+        return _decompress_blocks(data, size, header_type, compressor).view(dtype)
+    _require_size(_read_first_word(data, header_type), size)
+    return np.frombuffer(data, dtype, count, offset=header_type.itemsize)
+
+
+def _decompress_blocks(data: bytes, size: int, header_type: np.dtype, compressor: str) -> Array:
+    """Decompress an array into a vector of `size` bytes.
+
+    The header has the number of blocks, the size of a full block, the size of the last block or 0 if that is full,
+    and then each block's compressed length.
+    """
+    blocks = _read_first_word(data, header_type)
+    header_words = _WORDS_BEFORE_LENGTHS + blocks
+    start = header_words * header_type.itemsize
     if start > len(data):
-        raise ValueError(f"an array claims {first:,} compressed blocks")
-    _, full, last, *lengths = np.frombuffer(data, header, 3 + first).tolist()
-    sizes = [full] * (first - 1) + [last or full]
-    _require_size(sum(sizes), size)
-    values, view, filled = np.empty(size, np.uint8), memoryview(data), 0
-    for length, claimed in zip(lengths, sizes, strict=True):
-        decompressor = _decompressor(compressor)
-        block = decompressor.decompress(view[start : start + length], claimed + 1)
-        if len(block) != claimed or not decompressor.eof:
-            raise ValueError(f"a compressed block does not hold the {claimed:,} bytes that its header claims")
-        values[filled : filled + claimed] = np.frombuffer(block, np.uint8)
-        start, filled = start + length, filled + claimed
-    return values.view(dtype)
+        raise ValueError(f"an array claims {blocks:,} compressed blocks")
+    _, full_size, last_size, *lengths = np.frombuffer(data, header_type, header_words).tolist()
+    block_sizes = [full_size] * (blocks - 1) + [last_size or full_size]
+    _require_size(sum(block_sizes), size)
+
+    view = memoryview(data)
+    result = np.empty(size, np.uint8)
+    filled = 0
+    for length, block_size in zip(lengths, block_sizes, strict=True):
+        decompressor = _make_decompressor(compressor)
+        block = decompressor.decompress(view[start : start + length], block_size + 1)  # a byte more shows an excess
+        if len(block) != block_size or not decompressor.eof:
+            raise ValueError(f"a compressed block does not hold the {block_size:,} bytes that its header claims")
+        result[filled : filled + block_size] = np.frombuffer(block, np.uint8)
+        start += length
+        filled += block_size
+    return result
+
+
+def _read_first_word(data: bytes, header_type: np.dtype) -> int:
+    return int(np.frombuffer(data, header_type, count=1)[0])
 
 
 def _require_size(claimed: int, size: int) -> None:
@@ -70,8 +104,8 @@ def _require_size(claimed: int, size: int) -> None:
         raise ValueError(f"an array claims {claimed:,} bytes where its mesh needs {size:,}")
 
 
-def _decompressor(name: str) -> Any:
-    if name == ZLIB:
+def _make_decompressor(compressor: str) -> Any:
+    if compressor == _ZLIB:
         return zlib.decompressobj()
     import lzma
 

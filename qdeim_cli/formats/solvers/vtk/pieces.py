@@ -1,124 +1,208 @@
-"""A piece of a VTK dataset: its fields and its mesh. And how the pieces of one dataset join."""
+"""A piece of a VTK dataset, with its fields and its mesh, and how the pieces of one dataset join."""
 
 import math
-from collections.abc import Hashable, Iterator
+import os
+from collections.abc import Callable, Hashable
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ....engine.matrix import Array
 from ....errors import QdeimError
-from ..run import Quantity, cell_centres, in_space
-from .document import Document
+from ...entry import reading
+from ..geometry import as_indices, average_grid_corners, average_vertices, combine_axes, pad_to_3d
+from ..run import FieldSpec
 from .encoding import TYPES
+from .file import VtkFile
 
-_GRIDS = ("ImageData", "RectilinearGrid", "StructuredGrid")
-# The groups of cells, in the order of their data.
-_CELLS = {"UnstructuredGrid": ("Cells",), "PolyData": ("Verts", "Lines", "Polys", "Strips")}
-KINDS = (*_GRIDS, *_CELLS)
+_GRID_KINDS = ("ImageData", "RectilinearGrid", "StructuredGrid")
+# The groups of cells in each other kind of file, in the order of their data.
+_CELL_GROUPS = {"UnstructuredGrid": ("Cells",), "PolyData": ("Verts", "Lines", "Polys", "Strips")}
+_SERIAL_KINDS = (*_GRID_KINDS, *_CELL_GROUPS)
+_PARALLEL_KINDS = tuple(f"P{kind}" for kind in _SERIAL_KINDS)
 
 
-class Piece:
-    def __init__(self, document: Document, element: Element) -> None:
-        self.document, self._element = document, element
-        self.corner: list[int] = []  # a grid's first indices, along x, y and z
-        if document.kind in _GRIDS:
+class VtkPiece:
+    """A `Piece` element of a serial file.
+
+    `shapes` has the number of sites at each location: along x, y and z for a structured grid, else in all.
+    `corner` has a grid's first indices along x, y and z.
+    """
+
+    def __init__(self, file: VtkFile, element: Element) -> None:
+        self.file = file
+        self.is_grid = file.kind in _GRID_KINDS
+        self._element = element
+        self.corner: list[int] = []
+        if self.is_grid:
             extent = [int(word) for word in element.attrib["Extent"].split()]
             self.corner = extent[::2]
-            points = [max(extent[2 * axis + 1] - extent[2 * axis] + 1, 0) for axis in range(3)]
-            self.shapes = {"point": points, "cell": [count - (count > 1) for count in points]}
+            last = extent[1::2]
+            points = [max(last[axis] - self.corner[axis] + 1, 0) for axis in range(3)]
+            cells = [count - 1 if count > 1 else count for count in points]  # a flat grid has one layer of cells
         else:
-            cells = sum(map(self._count, _CELLS[document.kind]))
-            self.shapes = {"point": [self._count("Points")], "cell": [cells]}
+            cells = [sum(map(self._count, _CELL_GROUPS[file.kind]))]
+            points = [self._count("Points")]
+        self.shapes = {"point": points, "cell": cells}
 
-    def _count(self, what: str) -> int:
-        return int(self._element.get(f"NumberOf{what}", 0))
-
-    def _arrays(self, group: str) -> list[Element]:
-        return [item for item in self._element.iterfind(f"{group}/*") if item.get("type") in TYPES]
-
-    def sites(self, location: str) -> int:
+    def count_sites(self, location: str) -> int:
         return math.prod(self.shapes[location])
 
-    def fields(self, location: str) -> dict[str, Element]:
-        arrays = self._arrays(f"{location.title()}Data")
-        if any(int(array.get("TimeStep", "0").split()[-1]) for array in arrays):
-            raise QdeimError(f"{self.document.path}: holds several time steps; save one file for each")
-        return {array.get("Name") or f"{location}_data_{number}": array for number, array in enumerate(arrays)}
+    def find_fields(self, location: str) -> dict[str, Element]:
+        """Find the array of each field at a location, by its name."""
+        fields = {}
+        for number, array in enumerate(self._find_arrays(f"{location.title()}Data")):
+            last_step = int(array.get("TimeStep", "0").split()[-1])
+            if last_step != 0:
+                raise QdeimError(f"{self.file.path}: holds several time steps; save one file for each")
+            name = array.get("Name") or f"{location}_data_{number}"
+            fields[name] = array
+        return fields
 
-    def quantities(self, location: str) -> Iterator[tuple[str, Quantity]]:
-        for name, array in self.fields(location).items():
-            sites, components = self.sites(location), _components(array)
-            yield name, Quantity(location, sites, components, self.document.dtype(array, sites * components))
+    def describe_fields(self, location: str) -> dict[str, FieldSpec]:
+        """Describe this piece's share of each field at a location."""
+        sites = self.count_sites(location)
+        specs = {}
+        for name, array in self.find_fields(location).items():
+            components = _count_components(array)
+            dtype = self.file.check_dtype(array, sites * components)
+            specs[name] = FieldSpec(location, sites, components, dtype)
+        return specs
 
-    def values(self, array: Element, location: str) -> Array:
-        """sites x components."""
-        sites = self.sites(location)
-        return self.document.values(array, sites * _components(array)).reshape(sites, -1)
+    def read_field(self, name: str, location: str) -> Array:
+        """Read a field as sites x components."""
+        fields = self.find_fields(location)
+        if name not in fields:
+            raise self.missing_field_error(name)
+        return self._read_array(fields[name], location)
+
+    def missing_field_error(self, name: str) -> QdeimError:
+        return QdeimError(f"{self.file.path}: lacks '{name}', which other pieces have; name their files instead")
 
     def has_mesh(self) -> bool:
-        return self.document.kind == "ImageData" or bool(self._arrays("Points") or self._arrays("Coordinates"))
+        if self.file.kind == "ImageData":
+            return True
+        return bool(self._find_arrays("Points") or self._find_arrays("Coordinates"))
 
-    def mesh_identity(self, location: str) -> Hashable:
-        groups = ["Points", "Coordinates", *(_CELLS.get(self.document.kind, ()) if location == "cell" else ())]
-        arrays = tuple(self.document.fingerprint(array) for group in groups for array in self._arrays(group))
-        return arrays, *self.corner, *self.shapes[location], *self.document.body.attrib.items()
+    def identify_mesh(self, location: str) -> Hashable:
+        """Compute something that is equal for pieces whose sites are placed alike. Nothing is decoded."""
+        groups = ["Points", "Coordinates"]
+        if location == "cell":
+            groups += _CELL_GROUPS.get(self.file.kind, ())
+        fingerprints = tuple(self.file.fingerprint(array) for group in groups for array in self._find_arrays(group))
+        return fingerprints, *self.corner, *self.shapes[location], *self.file.body.attrib.items()
 
-    def positions(self, location: str) -> Array:
-        """sites x 3."""
-        points = self._points()
+    def read_positions(self, location: str) -> Array:
+        """Read the sites x 3 positions."""
+        points = self._read_points()
         if location == "point":
             return points
-        if not self.corner:
-            groups = [group for group in _CELLS[self.document.kind] if self._count(group)]
-            return np.concatenate([self._centres(points, group) for group in groups])
-        grid = points.reshape(*self.shapes["point"][::-1], 3)
-        for axis in np.flatnonzero(np.array(grid.shape[:3]) > 1):
-            grid = (np.delete(grid, 0, axis) + np.delete(grid, -1, axis)) / 2
-        return grid.reshape(-1, 3)
+        if self.is_grid:
+            nx, ny, nz = self.shapes["point"]
+            return average_grid_corners(points.reshape(nz, ny, nx, 3))
+        groups = [group for group in _CELL_GROUPS[self.file.kind] if self._count(group)]
+        return np.concatenate([self._read_centres(points, group) for group in groups])
 
-    def _centres(self, points: Array, group: str) -> Array:
-        arrays = {array.get("Name"): array for array in self._arrays(group)}
-        ends = self.document.values(arrays["offsets"], self._count(group)).astype(np.int64)
-        return cell_centres(points, self.document.values(arrays["connectivity"], int(ends[-1])).astype(np.int64), ends)
+    def _count(self, group: str) -> int:
+        return int(self._element.get(f"NumberOf{group}", 0))
 
-    def _points(self) -> Array:
-        document, shape = self.document, self.shapes["point"]
-        if document.kind == "RectilinearGrid":
-            return _lattice([document.values(*axis) for axis in zip(self._arrays("Coordinates"), shape, strict=True)])
-        if document.kind != "ImageData":
-            return in_space(self.values(self._arrays("Points")[0], "point"))
-        origin, spacing, direction = (
-            np.array(document.body.get(name, default).split(), float)
-            for name, default in (("Origin", "0 0 0"), ("Spacing", "1 1 1"), ("Direction", "1 0 0 0 1 0 0 0 1"))
-        )
-        indices = _lattice([first + np.arange(count) for first, count in zip(self.corner, shape, strict=True)])
-        return np.asarray(origin + (indices * spacing) @ direction.reshape(3, 3).T)
+    def _find_arrays(self, group: str) -> list[Element]:
+        """Find the numeric arrays in a group, such as `PointData`."""
+        return [array for array in self._element.iterfind(f"{group}/*") if array.get("type") in TYPES]
+
+    def _read_array(self, array: Element, location: str) -> Array:
+        sites = self.count_sites(location)
+        return self.file.read_values(array, sites * _count_components(array)).reshape(sites, -1)
+
+    def _read_centres(self, points: Array, group: str) -> Array:
+        """Compute the cells x 3 centres of a group of cells."""
+        arrays = {array.get("Name"): array for array in self._find_arrays(group)}
+        ends = as_indices(self.file.read_values(arrays["offsets"], self._count(group)))
+        vertices = as_indices(self.file.read_values(arrays["connectivity"], int(ends[-1])))
+        return average_vertices(points, vertices, ends)
+
+    def _read_points(self) -> Array:
+        """Read the points x 3 positions."""
+        if self.file.kind == "ImageData":
+            return self._compute_image_points()
+        if self.file.kind == "RectilinearGrid":
+            axes = zip(self._find_arrays("Coordinates"), self.shapes["point"], strict=True)
+            return combine_axes([self.file.read_values(array, count) for array, count in axes])
+        return pad_to_3d(self._read_array(self._find_arrays("Points")[0], "point"))
+
+    def _compute_image_points(self) -> Array:
+        body = self.file.body
+        origin = np.array(body.get("Origin", "0 0 0").split(), float)
+        spacing = np.array(body.get("Spacing", "1 1 1").split(), float)
+        direction = np.array(body.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float)
+        axes = [first + np.arange(count) for first, count in zip(self.corner, self.shapes["point"], strict=True)]
+        return origin + (combine_axes(axes) * spacing) @ direction.reshape(3, 3).T
 
 
-def _components(array: Element) -> int:
-    if (count := int(array.get("NumberOfComponents") or 1)) < 1:
+def _count_components(array: Element) -> int:
+    count = int(array.get("NumberOfComponents") or 1)
+    if count < 1:
         raise ValueError(f"an array has {count} components")
     return count
 
 
-def _lattice(axes: list[Array]) -> Array:
-    """Every combination, with x fastest."""
-    return np.stack(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1], -1, dtype=float).reshape(-1, 3)
+def open_pieces(file: VtkFile) -> list[VtkPiece]:
+    """Open the pieces of a serial or parallel file. The latter may list only serial ones, so there can be no cycle."""
+    sources = file.list_sources()
+    if len(set(map(os.path.realpath, sources))) < len(sources):
+        raise QdeimError(f"{file.path}: lists a piece twice; correct the list")
+    if file.kind not in _PARALLEL_KINDS:
+        return _open_serial_pieces(file)
+    return [piece for source in sources for piece in _open_serial_pieces(VtkFile(source))]
 
 
-def grid_order(pieces: list[Piece], location: str) -> Array | None:
-    """For pieces that tile a grid, sharing its edges: each site's row in their stack. None for other pieces."""
-    if len(pieces) < 2 or not all(piece.corner for piece in pieces):
+def _open_serial_pieces(file: VtkFile) -> list[VtkPiece]:
+    if file.kind not in _SERIAL_KINDS:
+        raise QdeimError(f"{file.path}: is a {file.kind}, not a single mesh; name the files that hold meshes")
+    with reading(file.path):
+        return [VtkPiece(file, element) for element in file.body.iterfind("Piece")]
+
+
+def count_joined_sites(pieces: list[VtkPiece], location: str) -> int:
+    """Count the rows that `join_pieces` gives."""
+    rows = _map_grid_to_rows(pieces, location)
+    if rows is None:
+        return sum(piece.count_sites(location) for piece in pieces)
+    return len(rows)
+
+
+def join_pieces(pieces: list[VtkPiece], location: str, read: Callable[[VtkPiece], Array]) -> Array:
+    """Join the sites x k arrays that `read` gives: into the whole grid if the pieces tile one, else by stacking."""
+    stack = stack_rows([read(piece) for piece in pieces])
+    rows = _map_grid_to_rows(pieces, location)
+    return stack if rows is None else stack[rows]
+
+
+def stack_rows(parts: list[Array]) -> Array:
+    """Concatenate arrays, but do not copy a single one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _map_grid_to_rows(pieces: list[VtkPiece], location: str) -> Array | None:
+    """Find the row of each site of the whole grid in the stack of its pieces, which may share their edges.
+
+    Return None unless there are several pieces, and they tile a grid.
+    """
+    if len(pieces) < 2 or not all(piece.is_grid for piece in pieces):
         return None
-    starts = np.array([piece.corner[::-1] for piece in pieces])
+    starts = np.array([piece.corner[::-1] for piece in pieces])  # pieces x 3, with z first
     starts -= starts.min(axis=0)
     stops = starts + [piece.shapes[location][::-1] for piece in pieces]
-    shape = stops.max(axis=0).tolist()
-    if math.prod(shape) > sum(piece.sites(location) for piece in pieces):
+    grid_shape = stops.max(axis=0).tolist()
+    if math.prod(grid_shape) > sum(piece.count_sites(location) for piece in pieces):
         return None
-    order, row = np.full(shape, -1), 0
+
+    rows = np.full(grid_shape, -1)
+    first_row = 0
     for start, stop, piece in zip(starts, stops, pieces, strict=True):
-        order[tuple(map(slice, start, stop))] = row + np.arange(piece.sites(location)).reshape(stop - start)
-        row += piece.sites(location)
-    return order.ravel() if order.min() >= 0 else None
+        sites = piece.count_sites(location)
+        box = tuple(map(slice, start, stop))
+        rows[box] = first_row + np.arange(sites).reshape(stop - start)
+        first_row += sites
+    has_holes = rows.min() < 0
+    return None if has_holes else rows.ravel()

@@ -1,188 +1,158 @@
 """A VTK run. A `.pvd` lists steps, a step has datasets, and a dataset has pieces, perhaps in other files."""
 
-import math
 import os
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from functools import cached_property
-
-import numpy as np
+from functools import cached_property, partial
+from itertools import chain
+from typing import NamedTuple
 
 from ....engine.matrix import Array
 from ....errors import QdeimError
-from ...address import Address, by_numbers
+from ...address import Address
 from ...entry import Entry, reading
 from ...files import Files
-from ..run import Quantity, Run
-from .document import Document
-from .pieces import KINDS, Piece, grid_order
+from ..run import FieldSpec, Run
+from .file import VtkFile
+from .pieces import VtkPiece, count_joined_sites, join_pieces, open_pieces, stack_rows
+from .steps import VtkStep, list_collection_steps, read_own_time
 
-Dataset = list[Piece]
+VtkDataset = list[VtkPiece]
+
+
+class _VtkField(NamedTuple):
+    array_name: str  # in the file, where a point field and a cell field may share it
+    spec: FieldSpec
 
 
 class Vtk(Run):
+    """A collection, or any other VTK XML file as a run of one step."""
+
     format = "VTK XML"
 
     def __init__(self, path: str, files: Files) -> None:
         super().__init__(path, files)
-        self._document = Document(path)
-        self._fields: dict[str, tuple[str, Quantity]] = {}  # with the name in the file
-        self._identities: dict[str, Hashable] = {}
-        self._is_collection = self._document.kind == "Collection"
-        self._steps = _listed_steps(self._document) if self._is_collection else [(self._own_time(), [path])]
+        self._file = VtkFile(path)
+        self._fields: dict[str, _VtkField] = {}
+        self._mesh_identities: dict[str, Hashable] = {}
+        self._is_collection = self._file.kind == "Collection"
+        if self._is_collection:
+            self._steps = list_collection_steps(self._file)
+        else:
+            self._steps = [VtkStep(read_own_time(self._file), [path])]
         if not self._steps:
             raise QdeimError(f"{path}: lists no steps")
-        for listed in (name for _, names in self._steps for name in names):
-            self._protect(listed)
-
-    def _protect(self, path: str) -> None:
-        """No output may replace a file of the run, even of a step that is left out."""
-        if self._is_collection:
-            self.files.opened(Address(path))
-        if not self._is_collection or os.path.splitext(path)[1].lower().startswith(".p"):
-            with suppress(QdeimError):  # reading that step says what is wrong
-                for source in _sources(self._open(path)):
-                    self.files.opened(Address(source))
-
-    def _open(self, path: str) -> Document:
-        return Document(path) if self._is_collection else self._document
-
-    def _own_time(self) -> float:
-        for document in [self._document, *map(Document, _sources(self._document)[:1])]:
-            for array in document.body.iterfind("FieldData/*"):
-                if array.get("Name") in ("TimeValue", "TIME") and int(array.get("NumberOfTuples", 1)) == 1:
-                    return float(document.values(array, 1)[0])
-        return math.nan
-
-    def _datasets(self, step: int) -> list[Dataset]:
-        return [_pieces(self._open(path)) for path in self._steps[step][1]]
-
-    @cached_property
-    def _mesh(self) -> list[Dataset]:
-        return self._datasets(0)
-
-    def times(self) -> list[float]:
-        return [time for time, _ in self._steps]
-
-    def step_name(self, step: int) -> str:
-        return str(self._steps[step][1][0])
-
-    def quantities(self) -> dict[str, Quantity]:
-        if not self._fields:
-            self._list_fields(self._mesh)
-            self._search(sorted({1, len(self._steps) - 1} & set(range(1, len(self._steps)))))
-        return {name: quantity for name, (_, quantity) in self._fields.items()}
+        for step in self._steps:
+            for step_path in step.paths:
+                self._protect(step_path)
 
     def find(self, name: str) -> list[Entry]:
-        """Few steps are opened to list the fields, and all only if the wanted one is not among them."""
-        if name and name not in self.quantities():
-            self._search(range(2, len(self._steps) - 1))
-            vars(self).pop("_entries", None)
+        """Find a field. All steps are opened only if it is not in those that `describe_fields` looks at."""
+        if name and name not in self.describe_fields():
+            self._search_for_fields(range(2, len(self._steps) - 1))
+            self._forget_entries()
         return super().find(name)
 
-    def _search(self, steps: Iterable[int]) -> None:
-        for step in steps:
-            with suppress(QdeimError), reading(self.path):  # a damaged step may yet be left out
-                self._list_fields(self._datasets(step))
+    def read_times(self) -> list[float]:
+        return [step.time for step in self._steps]
 
-    def _list_fields(self, datasets: list[Dataset]) -> None:
-        for location in ("point", "cell"):
-            filled = _filled(datasets, location)
-            found: dict[str, Quantity] = {}
-            for piece in (piece for pieces in filled for piece in pieces):
-                with reading(piece.document.path):
-                    found |= dict(piece.quantities(location))
-            if not found:
-                continue
-            sites = 0
-            for pieces in filled:
-                for piece in pieces:  # its size is trusted only if it has values to show for it
-                    _require_field(piece, location, next(iter(piece.fields(location) or found)))
-                order = grid_order(pieces, location)
-                sites += sum(piece.sites(location) for piece in pieces) if order is None else len(order)
-            for name, quantity in found.items():
-                taken = name in self._fields and self._fields[name][1].location != location
-                self._fields.setdefault(f"{name}@{location}" if taken else name, (name, quantity._replace(sites=sites)))
+    def name_step(self, step: int) -> str:
+        return str(self._steps[step].paths[0])
 
-    def step_values(self, name: str, step: int) -> Array | None:
-        name, (location, *_) = self._fields[name]
-        datasets = _filled(self._datasets(step) if step else self._mesh, location)
-        if not any(name in piece.fields(location) for pieces in datasets for piece in pieces):
+    def describe_fields(self) -> dict[str, FieldSpec]:
+        """Describe the fields of the first, second and last steps, and any others that `find` has come upon."""
+        if not self._fields:
+            self._add_fields(self._first_datasets)
+            last_step = len(self._steps) - 1
+            if last_step > 0:
+                self._search_for_fields(sorted({1, last_step}))
+        return {name: field.spec for name, field in self._fields.items()}
+
+    def read_step(self, name: str, step: int) -> Array | None:
+        field = self._fields[name]
+        location = field.spec.location
+        datasets = self._first_datasets if step == 0 else self._open_datasets(step)
+        datasets = _drop_empty_pieces(datasets, location)
+        if not any(field.array_name in piece.find_fields(location) for piece in chain(*datasets)):
             return None
-
-        def values(piece: Piece) -> Array:
-            _require_field(piece, location, name)
-            return piece.values(piece.fields(location)[name], location)
-
-        return _joined(datasets, location, values)
+        read = partial(VtkPiece.read_field, name=field.array_name, location=location)
+        return stack_rows([join_pieces(pieces, location, read) for pieces in datasets])
 
     def has_positions(self, location: str) -> bool:
-        return all(piece.has_mesh() for pieces in _filled(self._mesh, location) for piece in pieces)
+        datasets = _drop_empty_pieces(self._first_datasets, location)
+        return all(piece.has_mesh() for piece in chain(*datasets))
 
-    def positions(self, location: str) -> Array:
-        return _joined(_filled(self._mesh, location), location, lambda piece: piece.positions(location))
+    def read_positions(self, location: str) -> Array:
+        datasets = _drop_empty_pieces(self._first_datasets, location)
+        read = partial(VtkPiece.read_positions, location=location)
+        return stack_rows([join_pieces(pieces, location, read) for pieces in datasets])
 
-    def mesh_identity(self, location: str) -> Hashable:
-        if location not in self._identities:
-            datasets = _filled(self._mesh, location)
-            self._identities[location] = location, *(p.mesh_identity(location) for pieces in datasets for p in pieces)
-        return self._identities[location]
+    def identify_mesh(self, location: str) -> Hashable:
+        if location not in self._mesh_identities:
+            datasets = _drop_empty_pieces(self._first_datasets, location)
+            identities = [piece.identify_mesh(location) for piece in chain(*datasets)]
+            self._mesh_identities[location] = (location, *identities)
+        return self._mesh_identities[location]
 
+    def _protect(self, path: str) -> None:
+        """Count a step's file and its pieces as inputs, so that no output replaces them even if it is left out."""
+        if self._is_collection:
+            self.files.opened(Address(path))
+            suffix = os.path.splitext(path)[1].lower()
+            if not suffix.startswith(".p"):  # only a parallel file, such as .pvtu, lists others
+                return
+        with suppress(QdeimError):  # reading that step says what is wrong
+            for source in self._open_file(path).list_sources():
+                self.files.opened(Address(source))
 
-def _require_field(piece: Piece, location: str, name: str) -> None:
-    if name not in piece.fields(location):
-        raise QdeimError(f"{piece.document.path}: lacks '{name}', which other pieces have; name their files instead")
+    def _open_file(self, path: str) -> VtkFile:
+        return VtkFile(path) if self._is_collection else self._file
 
+    def _open_datasets(self, step: int) -> list[VtkDataset]:
+        return [open_pieces(self._open_file(path)) for path in self._steps[step].paths]
 
-def _filled(datasets: list[Dataset], location: str) -> list[Dataset]:
-    """A rank without sites writes a piece that may have no arrays."""
-    return [kept for pieces in datasets if (kept := [piece for piece in pieces if piece.sites(location)])]
+    @cached_property
+    def _first_datasets(self) -> list[VtkDataset]:
+        """The first step, which also gives the mesh."""
+        return self._open_datasets(0)
 
+    def _search_for_fields(self, steps: Iterable[int]) -> None:
+        for step in steps:
+            with suppress(QdeimError), reading(self.path):  # a damaged step may yet be left out
+                self._add_fields(self._open_datasets(step))
 
-def _joined(datasets: list[Dataset], location: str, read: Callable[[Piece], Array]) -> Array:
-    def stacked(parts: list[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    def whole(pieces: Dataset) -> Array:
-        values = stacked([read(piece) for piece in pieces])
-        return values if (order := grid_order(pieces, location)) is None else values[order]
-
-    return stacked([whole(pieces) for pieces in datasets])
-
-
-def _beside(document: Document, name: str) -> str:
-    return os.path.join(os.path.dirname(str(document.path)), name.replace("\\", "/"))
-
-
-def _sources(document: Document) -> list[str]:
-    return [_beside(document, name) for piece in document.body.iterfind("Piece") if (name := piece.get("Source"))]
-
-
-def _pieces(document: Document) -> Dataset:
-    """A parallel file may lead only to serial ones, so there can be no cycle."""
-    sources = _sources(document)
-    if len(set(map(os.path.realpath, sources))) < len(sources):
-        raise QdeimError(f"{document.path}: lists a piece twice; correct the list")
-    pieces = []
-    for serial in map(Document, sources) if document.kind in [f"P{kind}" for kind in KINDS] else [document]:
-        if serial.kind not in KINDS:
-            raise QdeimError(f"{serial.path}: is a {serial.kind}, not a single mesh; name the files that hold meshes")
-        with reading(serial.path):
-            pieces += [Piece(serial, element) for element in serial.body.iterfind("Piece")]
-    return pieces
+    def _add_fields(self, datasets: list[VtkDataset]) -> None:
+        """Note a step's new fields. One whose name is taken at the other location is called `NAME@LOCATION`."""
+        for location in ("point", "cell"):
+            for name, spec in _describe_joined_fields(datasets, location).items():
+                is_taken = name in self._fields and self._fields[name].spec.location != location
+                label = f"{name}@{location}" if is_taken else name
+                self._fields.setdefault(label, _VtkField(name, spec))
 
 
-def _listed_steps(collection: Document) -> list[tuple[float, list[str]]]:
-    """The parts of one time are one step. A part that comes again, as after a restart, belongs to another."""
-    steps: dict[tuple[float | None, int], list[tuple[str, str]]] = defaultdict(list)
-    seen: Counter[tuple[object, ...]] = Counter()
-    for item in collection.body.iter("DataSet"):
-        time = float(item.attrib["timestep"]) if item.get("timestep") else None
-        part = item.get("part", "0")
-        seen[key := (time, part, item.get("group"))] += 1
-        steps[time, seen[key]].append((part, _beside(collection, item.attrib["file"])))
-    return [
-        (math.nan if time is None else time, [path for _, path in sorted(parts, key=lambda part: by_numbers(part[0]))])
-        for (time, _), parts in steps.items()
-    ]
+def _describe_joined_fields(datasets: list[VtkDataset], location: str) -> dict[str, FieldSpec]:
+    """Describe the fields that any piece of a step has at a location, with the sites of all pieces."""
+    datasets = _drop_empty_pieces(datasets, location)
+    specs: dict[str, FieldSpec] = {}
+    for piece in chain(*datasets):
+        with reading(piece.file.path):
+            specs |= piece.describe_fields(location)
+    if not specs:
+        return {}
+
+    for piece in chain(*datasets):
+        if not piece.find_fields(location):  # its size is trusted only if it has values to show for it
+            first_name = next(iter(specs))
+            raise piece.missing_field_error(first_name)
+    sites = sum(count_joined_sites(pieces, location) for pieces in datasets)
+    return {name: spec._replace(sites=sites) for name, spec in specs.items()}
+
+
+def _drop_empty_pieces(datasets: list[VtkDataset], location: str) -> list[VtkDataset]:
+    """Keep the pieces that have sites. A rank without any writes a piece that may have no arrays."""
+    kept = []
+    for pieces in datasets:
+        filled = [piece for piece in pieces if piece.count_sites(location)]
+        if filled:
+            kept.append(filled)
+    return kept

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -11,135 +12,175 @@ import numpy as np
 from ....engine.matrix import Array
 from ....errors import QdeimError
 from ..field_runs import FieldRuns
-from ..run import Quantity, Run
-from .document import Document, extents, setting
-from .items import heavy_place, item_of, values_of
-from .mesh import Mesh, is_checkpoint
-from .steps import Series, all_series, merged
+from ..run import FieldSpec, Run
+from .attributes import find_attributes, find_numbering, find_values, get_centre, is_checkpoint
+from .items import DataItem, locate_heavy_data, open_item, read_item
+from .mesh import XdmfMesh
+from .steps import Series, find_series, merge_series
+from .tree import XdmfTree, declared_shape, get_setting
 
 _COMPARED_FREEDOMS = 4096
-_LOCATIONS = {"cell": "cell", "face": "face", "edge": "face"}
-Piece = tuple[Element, Element]  # a grid and one of its attributes
+_LOCATION_OF_CENTRE = {"cell": "cell", "face": "face", "edge": "face"}  # any other is `point`
+
+GridAttributes = dict[Element, dict[str, Element]]  # each grid's attributes, by name
+
+
+class _FieldPiece(NamedTuple):
+    grid: Element
+    attribute: Element
+
+
+class _PlacedPiece(NamedTuple):
+    attribute: Element
+    mesh: XdmfMesh
+    sites: int
 
 
 class Xdmf(FieldRuns):
     format = "XDMF"
 
-    def runs(self) -> dict[str, Run]:
-        document = Document(self.path, self.files)
-        attributes: dict[Element, dict[str, Element]] = {}
-        holders: dict[str, list[Series]] = {}
-        for series in all_series(document):
-            grids = dict.fromkeys(grid for step in series for grid in step.grids)
-            attributes |= {grid: _attributes(document, grid) for grid in grids if grid not in attributes}
-            for name in dict.fromkeys(name for grid in grids for name in attributes[grid]):
-                holders.setdefault(name, []).append(series)
-        for item in document.elements("DataItem"):  # no output may replace these, even if their steps are left out
-            if name := heavy_place(item)[0]:
-                document.beside(item, name)
-        return {name: _Field(document, name, series, attributes) for name, series in holders.items()}
+    def make_runs(self) -> dict[str, Run]:
+        tree = XdmfTree(self.path, self.files)
+        attributes: GridAttributes = {}
+        series_of_field: dict[str, list[Series]] = {}
+        for series in find_series(tree):
+            grids = [grid for step in series for grid in step.grids]
+            for grid in grids:
+                if grid not in attributes:
+                    attributes[grid] = find_attributes(tree, grid)
+            distinct_names = dict.fromkeys(name for grid in grids for name in attributes[grid])
+            for name in distinct_names:
+                series_of_field.setdefault(name, []).append(series)
+        _protect_heavy_data(tree)
+        return {name: _XdmfField(tree, name, series, attributes) for name, series in series_of_field.items()}
 
 
-def _attributes(document: Document, grid: Element) -> dict[str, Element]:
-    found: dict[str, Element] = {}
-    for attribute in document.children(grid, "Attribute"):
-        name, centre = attribute.get("Name") or "unnamed", setting(attribute, "Center", default="node")
-        if centre != "grid":
-            clashes = name in found and centre != setting(found[name], "Center", default="node")
-            found[f"{name}_{centre}" if clashes else name] = attribute
-    return found
+def _protect_heavy_data(tree: XdmfTree) -> None:
+    """Count all files of values as inputs, so that no output replaces one even if its steps are left out."""
+    for item in tree.find_all("DataItem"):
+        name = locate_heavy_data(item).file
+        if name:
+            tree.register_file(item, name)
 
 
-class _Field(Run):
-    def __init__(
-        self, document: Document, name: str, series: list[Series], attributes: dict[Element, dict[str, Element]]
-    ) -> None:
-        super().__init__(document.path, document.files)
-        self.document, self.name, self._series, self._attributes = document, name, series, attributes
+class _XdmfField(Run):
+    """One field, and the series that have it."""
+
+    def __init__(self, tree: XdmfTree, name: str, series: list[Series], attributes: GridAttributes) -> None:
+        super().__init__(tree.path, tree.files)
+        self._tree = tree
+        self._name = name
+        self._series = series
+        self._attributes = attributes
+
+    def read_times(self) -> Sequence[float]:
+        return [step.time for step in self._steps]
+
+    def describe_fields(self) -> dict[str, FieldSpec]:
+        items = [self._open_values(piece) for piece in self._first_pieces]
+        size = sum(item.size for item in items)
+        dtype = np.result_type(*(item.dtype for item in items))
+        if dtype.kind not in "fc":
+            dtype = np.dtype(float)
+        attribute = self._first_pieces[0].attribute
+        mesh_sites = sum(piece.sites for piece in self._placed_pieces)
+        components = size // mesh_sites if mesh_sites else self._guess_components(attribute, size)
+        location = _LOCATION_OF_CENTRE.get(get_centre(attribute), "point")
+        return {self._name: FieldSpec(location, size // components, components, dtype)}
+
+    def read_step(self, name: str, step: int) -> Array | None:
+        pieces = self._find_pieces(step)
+        if not pieces:
+            return None
+        attribute = pieces[0].attribute
+        if is_checkpoint(attribute) and not np.array_equal(self._read_numbering(attribute), self._first_numbering):
+            raise QdeimError(
+                f"{self.name_step(step)}: numbers its degrees of freedom anew, as after a restart on other ranks; "
+                "keep the steps of one run with --slice, or write them all again from one"
+            )
+        values = [read_item(self._tree, find_values(self._tree, piece.attribute)) for piece in pieces]
+        return values[0] if len(values) == 1 else np.concatenate(values)
+
+    def has_positions(self, location: str) -> bool:
+        return bool(self._placed_pieces)
+
+    def read_positions(self, location: str) -> Array:
+        filled = [piece for piece in self._placed_pieces if piece.sites]
+        return np.concatenate([piece.mesh.read_positions(piece.attribute) for piece in filled])
 
     @cached_property
     def _steps(self) -> Series:
-        return merged(self.document, self._series)
+        return merge_series(self._tree, self._series)
 
-    def _pieces(self, step: int) -> list[Piece]:
-        grids = self._steps[step].grids
-        return [(grid, self._attributes[grid][self.name]) for grid in grids if self.name in self._attributes[grid]]
+    def _find_pieces(self, step: int) -> list[_FieldPiece]:
+        """Find the grids of a step that have this field."""
+        pieces = []
+        for grid in self._steps[step].grids:
+            attributes = self._attributes[grid]
+            if self._name in attributes:
+                pieces.append(_FieldPiece(grid, attributes[self._name]))
+        return pieces
 
-    def _values_item(self, attribute: Element) -> Element:
-        return self.document.children(attribute, "DataItem")[int(is_checkpoint(attribute))]
+    def _open_values(self, piece: _FieldPiece) -> DataItem:
+        return open_item(self._tree, find_values(self._tree, piece.attribute))
 
     @cached_property
-    def _first(self) -> list[Piece]:
-        """Of the first step that can be read, so that --slice can leave out those before it."""
-        written = [pieces for pieces in map(self._pieces, range(len(self._steps))) if pieces]
-        for pieces in written:
+    def _first_pieces(self) -> list[_FieldPiece]:
+        """The pieces of the first step that can be read, so that --slice can leave out the steps before it."""
+        all_steps = [self._find_pieces(step) for step in range(len(self._steps))]
+        written_steps = [pieces for pieces in all_steps if pieces]
+        for pieces in written_steps:
             with suppress(QdeimError):
-                for _, attribute in pieces:
-                    item_of(self.document, self._values_item(attribute))
+                for piece in pieces:
+                    self._open_values(piece)
                 return pieces
-        return written[0]
+        return written_steps[0]  # opening it again gives the error
 
     @cached_property
-    def _meshes(self) -> list[tuple[Mesh, int]]:
-        """Each piece's mesh and number of sites; empty unless they place all values."""
-        found = []
-        for grid, attribute in self._first:
-            parts = [part for tag in ("Topology", "Geometry") for part in self.document.children(grid, tag)[:1]]
-            if len(parts) < 2:
+    def _placed_pieces(self) -> list[_PlacedPiece]:
+        """The first step's pieces with their meshes, or none unless the meshes place all values."""
+        placed = []
+        for piece in self._first_pieces:
+            placed_piece = self._place(piece)
+            if placed_piece is None:
                 return []
-            size, mesh = item_of(self.document, self._values_item(attribute)).size, Mesh(self.document, *parts)
-            try:
-                sites = mesh.sites(attribute)
-            except QdeimError as error:
-                self.files.warn_once(self.path, f"is read without positions: {error}")
-                return []
-            if sites and size % sites:
-                self.files.warn_once(self.path, f"'{self.name}' does not fit its mesh, and is read without positions")
-            if size and (not sites or size % sites):
-                return []
-            found.append((mesh, sites if size else 0))
-        return found
+            placed.append(placed_piece)
+        return placed
 
-    def times(self) -> Sequence[float]:
-        return [step.time for step in self._steps]
-
-    def quantities(self) -> dict[str, Quantity]:
-        attribute = self._first[0][1]
-        items = [item_of(self.document, self._values_item(piece)) for _, piece in self._first]
-        size, dtype = sum(item.size for item in items), np.result_type(*(item.dtype for item in items))
-        if sites := sum(sites for _, sites in self._meshes):
-            components = size // sites
-        else:
-            shape = extents(self._values_item(attribute).get("Dimensions", ""))
-            scalar = setting(attribute, "AttributeType", "Type", default="scalar") == "scalar" or len(shape) < 2
-            components = 1 if scalar else math.gcd(shape[-1], size) or 1
-        location = _LOCATIONS.get(setting(attribute, "Center"), "point")
-        dtype = dtype if dtype.kind in "fc" else np.dtype(float)
-        return {self.name: Quantity(location, size // components, components, dtype)}
-
-    def step_values(self, name: str, step: int) -> Array | None:
-        if not (pieces := self._pieces(step)):
+    def _place(self, piece: _FieldPiece) -> _PlacedPiece | None:
+        """Match a piece's values with the sites of its mesh. Return None if it has no mesh that places them."""
+        topologies = self._tree.find_children(piece.grid, "Topology")
+        geometries = self._tree.find_children(piece.grid, "Geometry")
+        if not topologies or not geometries:
             return None
-        if is_checkpoint(pieces[0][1]) and not np.array_equal(self._numbering(pieces), self._first_numbering):
-            raise QdeimError(
-                f"{self.step_name(step)}: numbers its degrees of freedom anew, as after a restart on other ranks; "
-                "keep the steps of one run with --slice, or write them all again from one"
-            )
-        values = [values_of(self.document, self._values_item(attribute)) for _, attribute in pieces]
-        return values[0] if len(values) == 1 else np.concatenate(values)
+        size = self._open_values(piece).size
+        mesh = XdmfMesh(self._tree, topologies[0], geometries[0])
+        try:
+            sites = mesh.count_sites(piece.attribute)
+        except QdeimError as error:
+            self.files.warn_once(self.path, f"is read without positions: {error}")
+            return None
+        if size == 0:
+            return _PlacedPiece(piece.attribute, mesh, sites=0)
+        if sites == 0:
+            return None
+        if size % sites:
+            self.files.warn_once(self.path, f"'{self._name}' does not fit its mesh, and is read without positions")
+            return None
+        return _PlacedPiece(piece.attribute, mesh, sites)
 
-    def _numbering(self, pieces: list[Piece]) -> Array:
-        """The first cells' degrees of freedom in a checkpoint. All of them would cost more to read than the values."""
-        item = item_of(self.document, self.document.children(pieces[0][1], "DataItem")[0])
+    def _guess_components(self, attribute: Element, size: int) -> int:
+        """Guess the components without a mesh: the last declared axis, as far as it divides the `size` values."""
+        shape = declared_shape(find_values(self._tree, attribute))
+        if get_setting(attribute, "AttributeType", "Type", default="scalar") == "scalar" or len(shape) < 2:
+            return 1
+        return max(1, math.gcd(shape[-1], size))
+
+    def _read_numbering(self, checkpoint: Element) -> Array:
+        """Read the first cells' degrees of freedom. All of them would cost more to read than the values."""
+        item = open_item(self._tree, find_numbering(self._tree, checkpoint))
         return item.read(tuple(slice(0, min(extent, _COMPARED_FREEDOMS)) for extent in item.shape))
 
     @cached_property
     def _first_numbering(self) -> Array:
-        return self._numbering(self._first)
-
-    def has_positions(self, location: str) -> bool:
-        return bool(self._meshes)
-
-    def positions(self, location: str) -> Array:
-        pairs = zip(self._meshes, self._first, strict=True)
-        return np.concatenate([mesh.positions(attribute) for (mesh, sites), (_, attribute) in pairs if sites])
+        return self._read_numbering(self._first_pieces[0].attribute)

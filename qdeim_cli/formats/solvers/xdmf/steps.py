@@ -1,78 +1,119 @@
-"""From nested collections of grids to series of steps."""
+"""From nested collections of grids to series of steps.
+
+The members of a *temporal* collection follow each other. Those of any other collection are pieces of one mesh.
+"""
 
 import math
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from ....errors import QdeimError
-from .document import DEEPEST, Document, setting
-from .items import values_of
+from .items import read_item
+from .tree import DEEPEST, XdmfTree, get_setting
 
 _SPARE_VISITS = 20_000  # grids may be used more than once, but not multiply without end
 
 
-class Step(NamedTuple):
-    time: float
-    grids: list[Element]
+class XdmfStep(NamedTuple):
+    time: float  # NaN if it has none
+    grids: list[Element]  # the pieces of its mesh
 
 
-Series = list[Step]
+Series = list[XdmfStep]
 
 
-def all_series(document: Document) -> list[Series]:
-    """One for each temporal collection, and one of a single step for each grid outside them."""
-    visits = 0
+def find_series(tree: XdmfTree) -> list[Series]:
+    """Make a series of each temporal collection, and one of a single step for each grid outside them."""
+    walker = _GridWalker(tree)
+    found = []
+    for domain in tree.find_children(tree.root, "Domain"):
+        found += walker.walk(domain, math.nan, depth=0)
+    return found
 
-    def walk(grid: Element, time: float, depth: int) -> list[Series]:
-        nonlocal visits
-        visits += 1
-        if depth > DEEPEST or visits > _SPARE_VISITS + document.size:
-            raise document.endless()
-        members = document.children(grid, "Grid")
-        temporal = setting(grid, "CollectionType") == "temporal"
-        times = _times(document, grid, len(members) if temporal else 1)
-        if not temporal:
-            time = times[0] if times else time
-            if not members:
-                return [[Step(time, [grid])]]
-            return [series for member in members for series in walk(member, time, depth + 1)]
+
+class _GridWalker:
+    """A walk through the grids that counts its visits, to stop at cycles."""
+
+    def __init__(self, tree: XdmfTree) -> None:
+        self._tree = tree
+        self._visits = 0
+
+    def walk(self, grid: Element, inherited_time: float, depth: int) -> list[Series]:
+        """Find the series in a grid. The time of its collection holds unless it has its own."""
+        self._visits += 1
+        if depth > DEEPEST or self._visits > _SPARE_VISITS + self._tree.size:
+            raise self._tree.cycle_error()
+        members = self._tree.find_children(grid, "Grid")
+        if get_setting(grid, "CollectionType") == "temporal":
+            return [self._walk_temporal(grid, members, depth)]
+
+        own_times = _read_times(self._tree, grid, count=1)
+        time = own_times[0] if own_times else inherited_time
+        if not members:
+            return [[XdmfStep(time, [grid])]]
+        found = []
+        for member in members:
+            found += self.walk(member, time, depth + 1)
+        return found
+
+    def _walk_temporal(self, collection: Element, members: list[Element], depth: int) -> Series:
+        times = _read_times(self._tree, collection, len(members))
         steps: Series = []
         for number, member in enumerate(members):
-            inner = walk(member, times[number] if number < len(times) else math.nan, depth + 1)
-            steps += _side_by_side(inner) if all(len(series) == 1 for series in inner) else merged(document, inner)
-        return [steps]
+            time = times[number] if number < len(times) else math.nan
+            inner = self.walk(member, time, depth + 1)
+            if all(len(series) == 1 for series in inner):
+                steps += _join_pieces(inner)
+            else:
+                steps += merge_series(self._tree, inner)
+        return steps
 
-    return [series for domain in document.children(document.root, "Domain") for series in walk(domain, math.nan, 0)]
 
+def merge_series(tree: XdmfTree, several: list[Series]) -> Series:
+    """Merge series: as pieces of one mesh if they have the same times, or one after another if they share none."""
+    known_times = [_list_known_times(series) for series in several]
+    have_same_length = len({len(series) for series in several}) == 1
+    times_agree = len({tuple(times) for times in known_times if times}) <= 1
+    if have_same_length and times_agree:
+        return _join_pieces(several)
 
-def merged(document: Document, several: list[Series]) -> Series:
-    """Series with the same times are pieces of one mesh. Those with no time in common follow each other."""
-    clocks = [tuple(step.time for step in series if not math.isnan(step.time)) for series in several]
-    if len(set(map(len, several))) == 1 and len(set(filter(None, clocks))) <= 1:
-        return _side_by_side(several)
-    if all(clocks) and len(set().union(*clocks)) == sum(len(set(clock)) for clock in clocks):
+    time_sets = [set(times) for times in known_times]
+    are_disjoint = len(set().union(*time_sets)) == sum(map(len, time_sets))
+    if all(time_sets) and are_disjoint:
         return [step for series in several for step in series]
-    raise QdeimError(f"{document.path}: its grids share only some of their times; keep one collection in the file")
+    raise QdeimError(f"{tree.path}: its grids share only some of their times; keep one collection in the file")
 
 
-def _side_by_side(several: list[Series]) -> Series:
-    return [
-        Step(
-            next((piece.time for piece in pieces if not math.isnan(piece.time)), math.nan),
-            [grid for piece in pieces for grid in piece.grids],
-        )
-        for pieces in zip(*several, strict=True)
-    ]
+def _list_known_times(steps: Series) -> list[float]:
+    return [step.time for step in steps if not math.isnan(step.time)]
 
 
-def _times(document: Document, grid: Element, count: int) -> list[float]:
-    for time in document.children(grid, "Time"):
-        kind = setting(time, "TimeType", "Type")
+def _join_pieces(several: list[Series]) -> Series:
+    """Join series of one length step by step. A step has the first time that any of its pieces has."""
+    joined = []
+    for pieces in zip(*several, strict=True):
+        times = _list_known_times(list(pieces))
+        grids = [grid for piece in pieces for grid in piece.grids]
+        joined.append(XdmfStep(times[0] if times else math.nan, grids))
+    return joined
+
+
+def _read_times(tree: XdmfTree, grid: Element, count: int) -> list[float]:
+    """Read the times that a grid gives to `count` steps. There may be fewer, or none."""
+    for time in tree.find_children(grid, "Time"):
         if "Value" in time.attrib:
             return [float(time.attrib["Value"])] if count == 1 else []
-        for item in document.children(time, "DataItem") if kind != "range" else ():
-            values = values_of(document, item)
-            if kind == "hyperslab":  # start, stride and count
+        time_type = get_setting(time, "TimeType", "Type")
+        if time_type == "range":  # only the first and the last
+            continue
+        items = tree.find_children(time, "DataItem")
+        if not items:
+            continue
+        values = read_item(tree, items[0])
+        if time_type == "hyperslab":  # start, stride and count
+            with np.errstate(invalid="ignore", over="ignore"):  # a damaged time may be infinite
                 return [float(values[0] + values[1] * number) for number in range(count)]
-            return list(map(float, values[:count]))
+        return [float(value) for value in values[:count]]
     return []
