@@ -1,6 +1,11 @@
-"""Bring an array onto another variable's grid: transposed, reordered by its coordinates, and repeated if need be."""
+"""Bring an array onto another variable's grid: transposed, reordered by its coordinates, and repeated if need be.
+
+`own` is the array's variable, and `like` the one whose rows it must have. An axis is *long* if it has more than one
+index. A *match* gives, for each long axis of `like` that `own` has too, which axis of `own` that is.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,140 +14,176 @@ from ..engine.rawfile import Box
 from ..errors import QdeimError
 from ..formats.entry import Entry, Reader
 from .axes import Axes
-from .layout import Variable, variable_of
-from .matching import site_orders
+from .inputs import Named
+from .layout import Variable, find_row_axes, variable_of
+from .matching import Match, Orders, find_site_orders
 
 Warn = Callable[[str], None]
 
 _SHUFFLED_PIECE = 1 << 20
+_MAX_JUMPS = 2  # an axis that is only reversed or rolled has no more; any other is shuffled
+_MIN_WINDOW = 256
 
 
 def shown(variable: Variable) -> str:
+    """Describe a variable's grid, for a message."""
     shape = variable.shape[::-1] if variable.matlab else variable.shape
-    over = f" over ({', '.join(variable.dimensions)})" * variable.named
-    return f"shape {shape}{over}" + " in MATLAB's column order" * variable.matlab
+    text = f"shape {shape}"
+    if variable.named:
+        text += f" over ({', '.join(variable.dimensions)})"
+    if variable.matlab:
+        text += " in MATLAB's column order"
+    return text
 
 
-def aligned(
-    name: str, entry: Entry, axes: Axes, like: Variable, other_name: str, warn: Warn, repeat: bool = False
+def align(
+    array: Named, axes: Axes, like: Variable, like_name: str, warn: Warn, repeat: bool = False
 ) -> tuple[Entry, Axes]:
-    """The array with its rows in the order of `like`, and its snapshot axes. With `repeat` it may lack dimensions.
+    """Return the array with its rows in the order of `like`, and its new snapshot axes.
 
-    One that has another number of rows, or whose order cannot be known, comes back as it is.
+    With `repeat` it may lack dimensions, along which it is repeated. One that has another number of rows, or whose
+    order cannot be known, comes back as it is.
     """
+    name, entry = array
     own = variable_of(entry, axes, "")
-    matched = _by_name(own, like) or _by_shape(own, like)
-    if matched is None or entry.sparse or not (repeat or own.size == like.size):
-        flat = min(_long(own), _long(like)) < 2
-        if own.size == like.size and not flat and not entry.sparse:
+    same_size = own.size == like.size
+    if entry.sparse or not (same_size or repeat):
+        return entry, axes
+    match = _match_by_name(own, like) or _match_by_shape(own, like)
+    if match is None:
+        both_are_grids = len(_long_axes(own)) > 1 and len(_long_axes(like)) > 1
+        if same_size and both_are_grids:
             raise QdeimError(
-                f"{name}: has {shown(own)}, but {other_name} has {shown(like)}; their values are not in the same order"
+                f"{name}: has {shown(own)}, but {like_name} has {shown(like)}; their values are not in the same order"
             )
         return entry, axes
-    orders, differing = site_orders(own, like, matched)
+
+    orders, differing = find_site_orders(own, like, match)
     if differing:
-        warn(f"differs from {other_name} in the coordinate {', '.join(differing)}; rows are matched by position")
-    in_order = list(matched.values()) == sorted(matched.values())
-    if in_order and not orders and own.size == like.size:
+        warn(f"differs from {like_name} in the coordinate {', '.join(differing)}; rows are matched by position")
+    is_transposed = list(match.values()) != sorted(match.values())
+    if same_size and not is_transposed and not orders:
         return entry, axes
-    stored = [axis for axis, extent in enumerate(entry.shape) if axis not in axes and (own.named or extent != 1)]
-    stored = stored[::-1] if entry.matlab else stored
-    return _viewed(entry, axes, like, {axis: stored[own_axis] for axis, own_axis in matched.items()}, orders)
+    row_axes = find_row_axes(entry, axes, own.named)
+    stored_axes = {like_axis: row_axes[own_axis] for like_axis, own_axis in match.items()}
+    return _view_on_grid(entry, axes, like, stored_axes, orders), tuple(range(len(axes)))
 
 
-def _long(variable: Variable) -> int:
-    return sum(extent > 1 for extent in variable.shape)
+def _long_axes(variable: Variable) -> list[int]:
+    return [axis for axis, extent in enumerate(variable.shape) if extent > 1]
 
 
-def _by_name(own: Variable, like: Variable) -> dict[int, int] | None:
-    """For each long axis of `like` that `own` has, which that is: by name, or else by what its coordinate measures."""
-
-    def keys(variable: Variable, axis: int) -> set[str]:
-        name = variable.dimensions[axis]
-        return {name, *(f"/{c.kind}" for c in variable.coordinates if c.dimensions == (name,) == (c.name,) and c.kind)}
-
+def _match_by_name(own: Variable, like: Variable) -> Match | None:
+    """Match all long axes of `own` by their names, or else by what their coordinates measure."""
     if not (own.named and like.named):
         return None
-    axes, others = ([axis for axis, extent in enumerate(variable.shape) if extent > 1] for variable in (own, like))
-    matched = {other: axis for other in others for axis in axes if like.dimensions[other] == own.dimensions[axis]}
-    if len(matched) < len(axes):
-        matched = {other: axis for other in others for axis in axes if keys(like, other) & keys(own, axis)}
-    fits = all(like.shape[other] == own.shape[axis] for other, axis in matched.items())
-    return matched if fits and sorted(matched.values()) == axes else None
+    own_axes = _long_axes(own)
+    candidates = [(like_axis, own_axis) for like_axis in _long_axes(like) for own_axis in own_axes]
+    match = {
+        like_axis: own_axis
+        for like_axis, own_axis in candidates
+        if like.dimensions[like_axis] == own.dimensions[own_axis]
+    }
+    if len(match) < len(own_axes):
+        match = {
+            like_axis: own_axis
+            for like_axis, own_axis in candidates
+            if like.dimensions[like_axis] == own.dimensions[own_axis]
+            or _kinds_along(like, like_axis) & _kinds_along(own, own_axis)
+        }
+    uses_each_axis_once = sorted(match.values()) == own_axes
+    lengths_agree = all(like.shape[like_axis] == own.shape[own_axis] for like_axis, own_axis in match.items())
+    return match if uses_each_axis_once and lengths_agree else None
 
 
-def _by_shape(own: Variable, like: Variable) -> dict[int, int] | None:
-    """The same without names: all of the long axes, the sites', or the first or last few if only one of those fits."""
-    axes, others = ([axis for axis, extent in enumerate(variable.shape) if extent > 1] for variable in (own, like))
-    extents = [own.shape[axis] for axis in axes]
-    crossed = any(
-        own.dimensions[a] in like.dimensions and own.dimensions[a] != like.dimensions[b]
-        for a, b in zip(axes, others, strict=False)
-    )
+def _kinds_along(variable: Variable, axis: int) -> set[str]:
+    """Find what an axis measures, from the coordinate that bears its name. The set is empty if none tells."""
+    name = variable.dimensions[axis]
+    return {
+        coordinate.kind
+        for coordinate in variable.coordinates
+        if coordinate.kind and coordinate.name == name and coordinate.dimensions == (name,)
+    }
+
+
+def _match_by_shape(own: Variable, like: Variable) -> Match | None:
+    """Match the long axes of `own` by their lengths.
+
+    They are all those of `like`, or those of its sites, or its first or last few if only one of those two fits.
+    """
+    own_axes = _long_axes(own)
+    like_axes = _long_axes(like)
+    extents = [own.shape[axis] for axis in own_axes]
     # A square cannot show whether it was transposed to make up for MATLAB's order.
-    if (own.matlab != like.matlab and len(axes) > 1 and extents == extents[::-1]) or (
-        own.named and like.named and crossed
-    ):
+    if own.matlab != like.matlab and len(extents) > 1 and extents == extents[::-1]:
         return None
-    sites = [axis for axis in others if like.dimensions[axis] in like.site_dimensions]
-    for choices in ([others], [sites], [others[: len(axes)], others[len(others) - len(axes) :]]):
+    if own.named and like.named:
+        for own_axis, like_axis in zip(own_axes, like_axes, strict=False):
+            name = own.dimensions[own_axis]
+            if name in like.dimensions and name != like.dimensions[like_axis]:
+                return None  # the names contradict this order
+
+    site_axes = [axis for axis in like_axes if like.dimensions[axis] in like.site_dimensions]
+    first_axes = like_axes[: len(own_axes)]
+    last_axes = like_axes[len(like_axes) - len(own_axes) :]
+    for choices in ([like_axes], [site_axes], [first_axes, last_axes]):
         fitting = [choice for choice in choices if [like.shape[axis] for axis in choice] == extents]
         if len(fitting) == 1:
-            return dict(zip(fitting[0], axes, strict=True))
+            return dict(zip(fitting[0], own_axes, strict=True))
     return None
 
 
-def _viewed(
-    entry: Entry, axes: Axes, like: Variable, stored: dict[int, int], orders: dict[int, Array]
-) -> tuple[Entry, Axes]:
-    """An entry with the snapshot axes first, and then those of `like`. `stored` says which of the old ones each is."""
-    count = len(axes)
-    sources = dict(enumerate(axes)) | {count + axis: old for axis, old in stored.items()}
-    shape = (*(entry.shape[axis] for axis in axes), *like.shape)
+def _view_on_grid(entry: Entry, axes: Axes, like: Variable, stored_axes: dict[int, int], orders: Orders) -> Entry:
+    """Make an entry with the snapshot axes first, and then those of `like`.
+
+    `stored_axes` gives the old entry's axis for each axis of `like` that it has.
+    """
+    first_row_axis = len(axes)
+    shape = tuple(entry.shape[axis] for axis in axes) + like.shape
+    old_axes = dict(enumerate(axes))  # by the new axis
+    for like_axis, old_axis in stored_axes.items():
+        old_axes[first_row_axis + like_axis] = old_axis
 
     def load() -> Reader:
         read = entry.load()
-        for axis, order in orders.items():
-            read = _reordered(read, stored[axis], order)
+        for like_axis, order in orders.items():
+            read = partial(_read_reordered, read, stored_axes[like_axis], order)
+        return partial(_read_transposed, read, len(entry.shape), old_axes)
 
-        def view(box: Box) -> Array:
-            old = {old: box[new] for new, old in sources.items()}
-            tile = read(tuple(old.get(axis, slice(0, 1)) for axis in range(len(entry.shape))))
-            tile = tile.transpose([*sources.values(), *(axis for axis in range(tile.ndim) if axis not in old)])
-            extents = [length(span) for span in box]
-            return np.broadcast_to(
-                tile.reshape([size if new in sources else 1 for new, size in enumerate(extents)]), extents
-            )
-
-        return view
-
-    chunks = [entry.chunks[sources[new]] if entry.chunks and new in sources else 1 for new in range(len(shape))]
+    chunks = [1] * len(shape)
+    if entry.chunks:
+        for new_axis, old_axis in old_axes.items():
+            chunks[new_axis] = entry.chunks[old_axis]
     # Any part of a shuffled axis touches all of it, so it is best copied once, in long pieces.
-    shuffled = [axis for axis, order in orders.items() if (np.abs(np.diff(order)) > 1).sum() > 2]
-    for axis in shuffled:
-        chunks[count + axis] = min(like.shape[axis], _SHUFFLED_PIECE)
-    view = Entry(
-        entry.name,
-        shape,
-        entry.dtype,
-        load,
-        entry.attributes,
-        chunks=tuple(chunks) if entry.chunks or shuffled else None,
-    )
-    return view, tuple(range(count))
+    shuffled = [axis for axis, order in orders.items() if (np.abs(np.diff(order)) > 1).sum() > _MAX_JUMPS]
+    for like_axis in shuffled:
+        chunks[first_row_axis + like_axis] = min(like.shape[like_axis], _SHUFFLED_PIECE)
+    is_chunked = entry.chunks or shuffled
+    return Entry(entry.name, shape, entry.dtype, load, entry.attributes, chunks=tuple(chunks) if is_chunked else None)
 
 
-def _reordered(read: Reader, axis: int, order: Array) -> Reader:
-    def reordered(box: Box) -> Array:
-        wanted = order[box[axis]]
-        ascending = np.sort(wanted)
-        # Close places share a read, which is never much longer than the request.
-        window = max(len(wanted), 256)
-        apart = (np.diff(ascending) > window // 2) | (np.diff((ascending - ascending[0]) // window) > 0)
-        pieces = [
-            read((*box[:axis], slice(int(run[0]), int(run[-1]) + 1), *box[axis + 1 :])).take(run - run[0], axis)
-            for run in np.split(ascending, np.flatnonzero(apart) + 1)
-        ]
-        return np.concatenate(pieces, axis).take(np.searchsorted(ascending, wanted), axis)
+def _read_transposed(read: Reader, old_axis_count: int, old_axes: dict[int, int], box: Box) -> Array:
+    """Read a box of the new axes from the old ones. Repeat the values along a new axis that has no old one."""
+    old_spans = {old_axis: box[new_axis] for new_axis, old_axis in old_axes.items()}
+    tile = read(tuple(old_spans.get(axis, slice(0, 1)) for axis in range(old_axis_count)))
+    unused_axes = [axis for axis in range(old_axis_count) if axis not in old_spans]  # these have length 1
+    tile = tile.transpose([*old_axes.values(), *unused_axes])
+    extents = [length(span) for span in box]
+    tile = tile.reshape([extent if axis in old_axes else 1 for axis, extent in enumerate(extents)])
+    return np.broadcast_to(tile, extents)
 
-    return reordered
+
+def _read_reordered(read: Reader, axis: int, order: Array, box: Box) -> Array:
+    """Read a box of an array in which index i of this axis is index `order[i]` of the stored one."""
+    wanted = order[box[axis]]
+    ascending = np.sort(wanted)
+    # Close places share a read, which is never much longer than the request.
+    window = max(len(wanted), _MIN_WINDOW)
+    is_far = np.diff(ascending) > window // 2
+    starts_window = np.diff((ascending - ascending[0]) // window) > 0
+    pieces = []
+    for run in np.split(ascending, np.flatnonzero(is_far | starts_window) + 1):
+        span = slice(int(run[0]), int(run[-1]) + 1)
+        piece = read((*box[:axis], span, *box[axis + 1 :]))
+        pieces.append(piece.take(run - span.start, axis))
+    return np.concatenate(pieces, axis).take(np.searchsorted(ascending, wanted), axis)

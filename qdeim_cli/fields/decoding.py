@@ -1,4 +1,8 @@
-"""From stored values to numbers: the CF conventions for packing and missing data."""
+"""From stored values to numbers: the CF conventions for packing and missing data.
+
+*Packed* values are multiplied by `scale_factor`, and `add_offset` is added. A *mark* is a stored value that is declared
+to mean "missing". The *meant* type is the stored one, with the other sign if the attribute `_Unsigned` says so.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,67 +15,89 @@ from ..errors import QdeimError, UsageError
 from ..formats.attributes import DECODING, RANGES, UNDECLARED, as_complex
 from ..formats.entry import Entry, text_of
 
-_GIVEN = "--missing"
+_USER_MARKS = "--missing"  # the attribute that carries the user's own marks
 
 
-def _numbers(value: Any) -> Array | None:
-    """An attribute as a vector, which is empty if it has no value. None if it is not numeric."""
+def _parse_numbers(value: Any) -> Array | None:
+    """Read an attribute as a vector, which is empty if it has no value. Return None if it is not numeric."""
     if value is None or getattr(value, "shape", ()) is None:  # HDF5's empty attributes have no shape
         return np.empty(0)
     try:
         found = as_complex(np.atleast_1d(value).ravel())
-        return found if found.dtype.kind in "biufc" else np.array(text_of(found).replace(",", " ").split(), float)
+        if found.dtype.kind in "biufc":
+            return found
+        words = text_of(found).replace(",", " ").split()
+        return np.array(words, float)
     except (TypeError, ValueError):
         return None
 
 
 def with_missing(entry: Entry, values: float | Sequence[float]) -> Entry:
-    """The entry with the user's fill values declared."""
+    """Return the entry with the user's fill values declared."""
     if not np.size(values):
         return entry
-    if (marks := _numbers(values)) is None:
+    marks = _parse_numbers(values)
+    if marks is None:
         raise UsageError(f"--missing takes a number, such as -9999, not {values}")
-    return replace(entry, attributes={**entry.attributes, _GIVEN: marks})
+    return replace(entry, attributes={**entry.attributes, _USER_MARKS: marks})
 
 
 def descriptive(entry: Entry) -> dict[str, Any]:
-    """The attributes that still hold once some of its values are decoded."""
+    """Return the attributes that still hold once some of its values are decoded."""
     stale = {*DECODING, UNDECLARED, "actual_range"}
     return {key: value for key, value in entry.attributes.items() if key not in stale and not key.startswith("_")}
 
 
+def _find_meant_type(stored: np.dtype, attributes: Mapping[str, Any]) -> np.dtype:
+    unsigned = text_of(attributes.get("_Unsigned")).strip().lower()
+    if stored.kind == "i" and unsigned == "true":
+        return np.dtype(f"u{stored.itemsize}")
+    if stored.kind == "u" and unsigned == "false":
+        return np.dtype(f"i{stored.itemsize}")
+    return stored
+
+
 class Decoder:
-    """Declared marks become NaN. Values that are only *suspect* stay: `screening` judges them by their whole row."""
+    """Unpacks an array's values, and turns its marks into NaN.
+
+    Values that are only *suspect* stay: `screening` judges them by their whole row.
+    """
 
     def __init__(self, name: str, stored: np.dtype, attributes: Mapping[str, Any], warn: Callable[[str], None]) -> None:
-        self.dtype = double(np.complex128 if stored.names else stored)
-        self._name, self._attributes, self._warn = name, attributes, warn
+        is_pair = bool(stored.names)  # of a real and an imaginary part
+        self.dtype = double(np.complex128 if is_pair else stored)
+        self._name = name
+        self._attributes = attributes
+        self._warn = warn
         self._stored = stored
-        flipped = {("i", "true"): "u", ("u", "false"): "i"}.get(
-            (stored.kind, text_of(attributes.get("_Unsigned")).strip().lower())
-        )
-        self._meant = np.dtype(f"{flipped}{stored.itemsize}") if flipped else stored
-        self._scale, self._offset = self._packing("scale_factor", 1.0), self._packing("add_offset", 0.0)
-        self._packed = (self._scale, self._offset) != (1, 0)
-        fills, self._marks = self._marks_in("_FillValue"), self._marks_in("missing_value")
-        self.default_fill = fills.pop() if fills and attributes.get(UNDECLARED) else None
-        self._marks += fills + self._marks_in(_GIVEN)
-        self._low, self._high = self._valid_range()
+        self._meant = _find_meant_type(stored, attributes)
+
+        self._scale = self._read_packing("scale_factor", 1.0)
+        self._offset = self._read_packing("add_offset", 0.0)
+        self._packed = self._scale != 1 or self._offset != 0
+
+        fills = self._read_marks("_FillValue")
+        self.default_fill = None  # the format's own fill value, if nobody declared one
+        if fills and attributes.get(UNDECLARED):
+            self.default_fill = fills.pop()
+        self._marks = self._read_marks("missing_value") + fills + self._read_marks(_USER_MARKS)
+        self._low, self._high = self._read_valid_range()
+
         self.is_coarse = self._packed or precision_of(stored) > precision_of(self.dtype)
         self.exact_dtype = self.dtype  # the narrowest type that holds every decoded value
-        if not self._packed and np.can_cast(stored[0] if stored.names else stored, single(self.dtype)):
+        if not self._packed and np.can_cast(stored[0] if is_pair else stored, single(self.dtype)):
             self.exact_dtype = single(self.dtype)
 
-    def _packing(self, key: str, default: float) -> float:
-        found = _numbers(self._attributes.get(key))
+    def _read_packing(self, key: str, default: float) -> float:
+        found = _parse_numbers(self._attributes.get(key))
         if found is None:
             raise QdeimError(f"{self._name}: the attribute {key} is not a number")
         if found.size > 1:
             raise QdeimError(f"{self._name}: scale_factor and add_offset must be single numbers")
         return float(found[0].real) if found.size else default
 
-    def _exactly(self, number: Any) -> Any:
-        """The number in the data's type, or None. Under `_Unsigned` it may be written with either sign."""
+    def _cast_exactly(self, number: Any) -> Any:
+        """Cast a number to the meant type, or return None if it changes. Under `_Unsigned` either sign will do."""
         number = number.real.item()
         for dtype in (self._meant, self._stored):
             with np.errstate(all="ignore"):
@@ -80,34 +106,48 @@ class Decoder:
                 return cast.view(self._meant.newbyteorder("="))[()]
         return None
 
-    def _marks_in(self, key: str) -> list[Any]:
-        found = _numbers(self._attributes.get(key))
+    def _read_marks(self, key: str) -> list[Any]:
+        """Read the marks in an attribute, as values that can be compared with the data."""
+        found = _parse_numbers(self._attributes.get(key))
         if found is None:
             self._warn(f"{self._name}: the attribute {key} is not a number, and is ignored")
             return []
         found = found[~np.isnan(found)]
         stored = self._stored
         if stored.kind in "biu":
-            return [mark for mark in map(self._exactly, found) if mark is not None]
+            return [mark for mark in map(self._cast_exactly, found) if mark is not None]
         with np.errstate(all="ignore"):  # a mark written in double precision must match data in single
+            if stored.kind == "c":
+                return list(found.astype(stored))
             if stored.names is None:
-                return list((found if stored.kind == "c" else found.real).astype(stored))
-            real, imaginary = (part.astype(stored[0]).astype(float) for part in (found.real, found.imag))
-        return [*(real + 1j * imaginary), *(() if found.dtype.kind == "c" else real + 1j * real)]
+                return list(found.real.astype(stored))
+            real = found.real.astype(stored[0]).astype(float)
+            imaginary = found.imag.astype(stored[0]).astype(float)
+            marks = list(real + 1j * imaginary)
+            if found.dtype.kind != "c":
+                marks += list(real + 1j * real)  # a real mark may fill both parts of a pair
+        return marks
 
-    def _valid_range(self) -> tuple[Any, Any]:
-        both, low, high = (self._limits(key) for key in RANGES)
-        least, most = both if len(both) == 2 else (low[0] if low else None, high[0] if high else None)
-        return (None, None) if least is not None and most is not None and least > most else (least, most)
+    def _read_valid_range(self) -> tuple[Any, Any]:
+        """Read the least and the greatest valid value. Either may be None, and both are if they contradict."""
+        valid_range, valid_min, valid_max = (self._read_limits(key) for key in RANGES)
+        if len(valid_range) == 2:
+            low, high = valid_range
+        else:
+            low = valid_min[0] if valid_min else None
+            high = valid_max[0] if valid_max else None
+        if low is not None and high is not None and low > high:
+            return None, None
+        return low, high
 
-    def _limits(self, key: str) -> list[Any]:
-        """Only limits of the data's own type count: on packed data, others are often in unpacked units."""
+    def _read_limits(self, key: str) -> list[Any]:
+        """Read limits, if they are of the data's own type. On packed data, others are often in unpacked units."""
         found = np.atleast_1d(self._attributes.get(key, [])).ravel()
         if found.dtype.kind not in "iuf" or self._stored.kind not in "iuf":
             return []
         if self._packed and (found.dtype.kind == "f") != (self._stored.kind == "f"):
             return []
-        limits = [self._exactly(number) for number in found]
+        limits = [self._cast_exactly(number) for number in found]
         return [] if any(limit is None for limit in limits) else limits
 
     def _as_meant(self, stored: Array) -> Array:
@@ -116,6 +156,7 @@ class Decoder:
         return stored.view(self._meant.newbyteorder(stored.dtype.byteorder))
 
     def __call__(self, stored: Array) -> Array:
+        """Decode to double precision."""
         return self.decode_exactly(stored).astype(self.dtype, copy=False)
 
     def decode_exactly(self, stored: Array) -> Array:
@@ -123,10 +164,7 @@ class Decoder:
         stored = self._as_meant(stored)
         values = stored.astype(self.exact_dtype, copy=self._packed)
         if self._packed:
-            values *= self._scale
-            values += self._offset
-            for mark in self._attributes.get(_GIVEN, ()):  # the user may have seen it unpacked
-                values[np.abs(values - mark) < abs(self._scale) / 2] = np.nan
+            self._unpack(values)
         for mark in self._marks:
             missing = stored == mark
             if missing.any():
@@ -135,8 +173,17 @@ class Decoder:
                 np.copyto(values, np.nan, where=missing)
         return values
 
-    def unwritten(self, stored: Array) -> Array:
-        """Where the values equal a default fill value that nobody declared."""
+    def _unpack(self, values: Array) -> None:
+        """Scale and shift values in place."""
+        # A mark may overflow before it is replaced. Any other value that does is refused when its block is checked.
+        with np.errstate(over="ignore", invalid="ignore"):
+            values *= self._scale
+            values += self._offset
+            for mark in self._attributes.get(_USER_MARKS, ()):  # the user may have seen it unpacked
+                values[np.abs(values - mark) < abs(self._scale) / 2] = np.nan
+
+    def find_unwritten(self, stored: Array) -> Array:
+        """Find where the values equal a default fill value that nobody declared."""
         if self.default_fill is None:
             return np.zeros(stored.shape, bool)
         return np.asarray(self._as_meant(stored) == self.default_fill)
@@ -145,9 +192,10 @@ class Decoder:
     def has_suspects(self) -> bool:
         return any(rule is not None for rule in (self.default_fill, self._low, self._high))
 
-    def suspects(self, stored: Array) -> Array:
-        """Where the values are outside the valid range or may be unwritten, and no mark settles it."""
-        found, stored = self.unwritten(stored), self._as_meant(stored)
+    def find_suspects(self, stored: Array) -> Array:
+        """Find where the values are outside the valid range or may be unwritten, and no mark settles it."""
+        found = self.find_unwritten(stored)
+        stored = self._as_meant(stored)
         if self._low is not None:
             found |= stored < self._low
         if self._high is not None:

@@ -1,8 +1,10 @@
-"""Open what the user names, or hands over as an array, and find the arrays that are meant."""
+"""Open what the user names, or hands over as an array, and find the arrays that are meant.
+
+An input's *role*, such as "snapshots" or "weights", names it in messages when it has no path.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -16,7 +18,15 @@ from ..formats.files import Files
 from ..formats.lookup import look_up
 
 Source = str | os.PathLike[str] | ArrayLike
-Named = tuple[str, Entry]
+
+_NAMES_OFFERED = 12
+
+
+class Named(NamedTuple):
+    """An array, and the address that names it in messages."""
+
+    name: str
+    entry: Entry
 
 
 class Opened(NamedTuple):
@@ -26,70 +36,95 @@ class Opened(NamedTuple):
     container: Container
 
     def arrays(self, variable: str = "") -> list[Named]:
-        """One array or a series of steps, each with its address."""
+        """Find a variable, or the default one: a single array, or a series of steps."""
         address, container = self
         with reading(str(address)):
             entries = look_up(container, address.name, variable)
-        places = [Address(address.path, entry.name) for entry in entries]
-        for place in places if container.format != "array" else []:
-            container.files.opened(place)
-        return [(str(place), described(container, entry)) for place, entry in zip(places, entries, strict=True)]
+        arrays = []
+        for entry in entries:
+            own_address = Address(address.path, entry.name)
+            if container.format != "array":
+                container.files.opened(own_address)
+            arrays.append(Named(str(own_address), described(container, entry)))
+        return arrays
 
     def if_present(self, variable: str) -> list[Named]:
-        with suppress(QdeimError):
+        """Find a variable as `arrays` does, but return no arrays if that fails."""
+        try:
             return self.arrays(variable)
-        return []
+        except QdeimError:
+            return []
 
-    def expected(self, variables: Sequence[str]) -> list[list[Named]]:
-        """A model's variables. A file without named fields, or an array that the address names, stands for them all."""
+    def find_model_variables(self, variables: Sequence[str]) -> list[list[Named]]:
+        """Find the arrays of each of a model's variables.
+
+        A file without named fields, or an array that the address names, stands for them all.
+        """
         if self.address.name and len(variables) == 1:
             return [self.arrays()]
-        if all(found := [self.if_present(variable) for variable in variables]):
+        found = [self.if_present(variable) for variable in variables]
+        if all(found):
             return found
+
+        default = [] if any(found) else self.if_present("")
+        if default:
+            entry = default[0].entry
+            is_named_field = bool(entry.dimensions and base_name(entry))
+            if self.address.name or not is_named_field:
+                return [default]
         absent = variables[found.index([])]
-        others = [] if any(found) else self.if_present("")
-        if others and (self.address.name or not (others[0][1].dimensions and base_name(others[0][1]))):
-            return [others]
-        names = ", ".join(self.container.names()[:12])
+        names = ", ".join(self.container.names()[:_NAMES_OFFERED])
         raise QdeimError(
             f"{self.address}: lacks the model's variable '{absent}'; --variable can pick another from {names}"
         )
 
 
-def _is_block(item: Any) -> bool:
-    """Whether a list's item stands for snapshots, and not for a row of numbers."""
-    holds_arrays = hasattr(item, "data_vars") or hasattr(item, "as_source")
-    return isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) > 0 or holds_arrays
-
-
 def open_sources(files: Files, sources: Source | Sequence[Source], role: str, plain: bool = False) -> list[Opened]:
-    """In a `plain` input, no column or array is taken for a coordinate."""
-    sources = list(sources) if isinstance(sources, Iterator) else sources
-    listed = isinstance(sources, list | tuple) and bool(sources) and all(map(_is_block, sources))
-    each: Any = sources if listed else [sources]
-    opened = []
-    for source in each:
-        source = source.as_source() if hasattr(source, "as_source") else source  # one of our results
-        if isinstance(source, str | os.PathLike):
-            for address in existing(os.fspath(source)):
-                with reading(str(address)):
-                    opened.append(Opened(address, open_container(address.path, files)))
-        else:
-            from ..formats.arrays.memory import Memory
-
-            opened.append(Opened(Address(role), Memory(role, source, files)))
-    if not opened:
+    """Open one source or several. In a `plain` input, no column or array is taken for a coordinate."""
+    inputs = []
+    for source in _list_sources(sources):
+        inputs += _open_source(files, source, role)
+    if not inputs:
         raise UsageError(f"no {role} were given")
-    for _, container in opened:
-        container.plain = plain
-    return opened
+    for opened in inputs:
+        opened.container.plain = plain
+    return inputs
 
 
-def only(arrays: list[Named], role: str) -> Named:
+def _list_sources(sources: Any) -> Sequence[Any]:
+    """Tell a list of sources from a single one, which may itself be a list of numbers."""
+    if isinstance(sources, Iterator):
+        sources = list(sources)
+    if isinstance(sources, list | tuple) and sources and all(map(_is_source, sources)):
+        return sources
+    return [sources]
+
+
+def _is_source(item: Any) -> bool:
+    """Tell whether a list's item stands for snapshots, and not for a row of numbers."""
+    is_path = isinstance(item, str | os.PathLike)
+    is_array = len(getattr(item, "shape", ())) > 0
+    return is_path or is_array or hasattr(item, "data_vars") or hasattr(item, "as_source")
+
+
+def _open_source(files: Files, source: Any, role: str) -> list[Opened]:
+    """Open an object in memory, or every file that a path or a pattern names."""
+    if hasattr(source, "as_source"):  # one of our results
+        source = source.as_source()
+    if not isinstance(source, str | os.PathLike):
+        from ..formats.arrays.memory import Memory
+
+        return [Opened(Address(role), Memory(role, source, files))]
+    inputs = []
+    for address in existing(os.fspath(source)):
+        with reading(str(address)):
+            inputs.append(Opened(address, open_container(address.path, files)))
+    return inputs
+
+
+def find_only_array(inputs: list[Opened], role: str) -> Named:
+    """Find the default array of the inputs, and refuse more than one."""
+    arrays = [named for opened in inputs for named in opened.arrays()]
     if len(arrays) > 1:
-        raise QdeimError(f"{arrays[0][0]}: is the first of {len(arrays)} arrays, but the {role} must be one")
+        raise QdeimError(f"{arrays[0].name}: is the first of {len(arrays)} arrays, but the {role} must be one")
     return arrays[0]
-
-
-def single(files: Files, source: Source, role: str) -> Named:
-    return only([named for opened in open_sources(files, source, role, plain=True) for named in opened.arrays()], role)

@@ -1,43 +1,53 @@
-"""What rows and snapshots are: variables on their dimensions, the coordinates of sites, and times."""
+"""What rows and snapshots are: variables on their dimensions, the coordinates of sites, and times.
+
+A *site* is a place that has values, such as a cell of a grid, a node or a station. It has a row for each variable and
+each component. A variable's *own* rows are counted from its first row, and not from that of the whole matrix.
+"""
 
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, compress
 from types import NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine.matrix import Array, Matrix
+from ..engine.rawfile import Box
 from ..formats.cf import ATTACHING, attribute, base_name, kind_of, named_in
-from ..formats.entry import Entry, whole
-from .axes import Axes, as_matrix
+from ..formats.entry import Entry, Reader, whole
+from .axes import MAX_COMPONENTS, Axes, as_matrix
 
 EARTH_RADIUS = 6371.0  # km
-_COMPONENT = re.compile(r"(n_?)?comp(onent)?s?(_.*)?|vector|xyz", re.IGNORECASE)
+_COMPONENT_NAME = re.compile(r"(n_?)?comp(onent)?s?(_.*)?|vector|xyz", re.IGNORECASE)
 
 
 class Coordinate:
     """An array that says where sites are. It is read as needed, since a mesh's is as long as the basis."""
 
     def __init__(self, entry: Entry) -> None:
-        self.entry, self.dimensions, self.kind = entry, entry.dimensions, kind_of(entry)
+        self.entry = entry
+        self.dimensions = entry.dimensions
+        self.kind = kind_of(entry)  # what it measures, such as "latitude" or "label"
         self.name = attribute(entry, "qdeim_name") or entry.name
 
     @cached_property
     def _values(self) -> Matrix | Array:
-        return whole(self.entry).ravel() if self.kind == "label" else as_matrix(self.name, self.entry, ())
+        if self.kind == "label":
+            return whole(self.entry).ravel()
+        return as_matrix(self.name, self.entry, ())
 
     def take(self, places: Array) -> Array:
-        """Numbers or labels, by their places in C order."""
+        """Read numbers or labels, by their places in C order."""
         if not isinstance(self._values, Matrix):
             return self._values[places]
         return self._values.take(places)[:, 0].real
 
     def all(self) -> Array:
+        """Read all values, as a vector in C order."""
         return self.take(np.arange(self.entry.size))
 
 
@@ -49,7 +59,7 @@ class Variable:
     dimensions: tuple[str, ...]
     shape: tuple[int, ...]
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    companions: Callable[[], list[Entry]] = list
+    companions: Callable[[], list[Entry]] = list  # finds its coordinates, and their bounds and the like
     named: bool = False  # the file named its dimensions
     matlab: bool = False  # the file has them in the opposite order
     source: str = ""  # what picks it in a file like its own
@@ -61,55 +71,75 @@ class Variable:
 
     @cached_property
     def coordinates(self) -> list[Coordinate]:
-        """Without scalars, which tell no two sites apart."""
+        """The companions that locate sites. Scalars are left out, since they tell no two sites apart."""
         companions = self.companions()
-        attached = {name for item in (self, *companions) for name in named_in(item, *ATTACHING)}  # type: ignore[arg-type]
+        attached = set(named_in(self, *ATTACHING))  # type: ignore[arg-type]
+        for companion in companions:
+            attached.update(named_in(companion, *ATTACHING))
         return [Coordinate(entry) for entry in companions if entry.name not in attached and entry.shape]
 
     def coordinate(self, kind: str) -> Coordinate | None:
-        return next((coordinate for coordinate in self.coordinates if coordinate.kind == kind), None)
+        """Find the first coordinate of this kind."""
+        for coordinate in self.coordinates:
+            if coordinate.kind == kind:
+                return coordinate
+        return None
 
     def at(self, coordinate: Coordinate, rows: Array) -> Array:
-        """The coordinate's values at these of the variable's own rows."""
+        """Read the coordinate's values at these of the variable's own rows."""
         return coordinate.take(self.places(rows, coordinate.dimensions))
 
     def places(self, rows: Array, dimensions: tuple[str, ...]) -> Array:
-        """Where these rows lie in an array over some of the dimensions."""
-        index, places = np.unravel_index(rows, self.shape), np.zeros_like(rows)
-        for axis in map(self.dimensions.index, dimensions):
+        """Find where these own rows lie in an array over some of the dimensions, flattened in C order."""
+        index = np.unravel_index(rows, self.shape)
+        places = np.zeros_like(rows)
+        for name in dimensions:
+            axis = self.dimensions.index(name)
             places = places * self.shape[axis] + index[axis]
         return places
 
     @cached_property
     def site_dimensions(self) -> tuple[str, ...]:
-        """All but the one that counts components."""
-        if not self.named and len(self.shape) > 1 and self.shape[-1] <= 3:
+        """All dimensions but the one that counts components."""
+        if not self.named and len(self.shape) > 1 and self.shape[-1] <= MAX_COMPONENTS:
             return self.dimensions[:-1]
-        return tuple(name for name in self.dimensions if not _COMPONENT.fullmatch(name))
+        return tuple(name for name in self.dimensions if not _COMPONENT_NAME.fullmatch(name))
 
     @cached_property
     def spatial(self) -> list[Coordinate]:
-        """Longitude and latitude; else x, y and z; else any numbers."""
+        """The coordinates that give positions: longitude and latitude; else x, y and z; else up to three of numbers."""
         for kinds in (("longitude", "latitude"), ("x", "y", "z")):
-            found = [coordinate for kind in kinds if (coordinate := self.coordinate(kind))]
+            candidates = [self.coordinate(kind) for kind in kinds]
+            found = [coordinate for coordinate in candidates if coordinate]
             if len(found) >= 2:
                 return found
-        numeric = [coordinate for coordinate in self.coordinates if coordinate.kind != "label"]
-        return [coordinate for coordinate in numeric if set(coordinate.dimensions) <= set(self.site_dimensions)][::-1][
-            :3
+        last_first = [
+            coordinate
+            for coordinate in reversed(self.coordinates)
+            if coordinate.kind != "label" and set(coordinate.dimensions) <= set(self.site_dimensions)
         ]
+        return last_first[:3]
+
+
+class VariableRows(NamedTuple):
+    """Those of some given rows that belong to one variable."""
+
+    variable: Variable
+    places: Array  # among the given rows
+    own_rows: Array
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The variables are stacked as rows. `series` gives the snapshots' times or labels, if they have any."""
+    """Variables that are stacked as rows. `series` gives the snapshots' times or labels, or None if they have none."""
 
     variables: tuple[Variable, ...]
     snapshot_dimension: str = "snapshot"
-    series: Callable[[], Entry | None] = NoneType
+    series: Callable[[], Entry | None] = NoneType  # unlike a lambda that returns None, this can be pickled
 
     @classmethod
     def bare(cls, rows: int) -> "Layout":
+        """Make the layout of a plain matrix, whose rows have only their numbers."""
         return cls((Variable("field", ("row",), (rows,)),))
 
     @cached_property
@@ -125,57 +155,97 @@ class Layout:
     def is_bare(self) -> bool:
         return len(self.variables) == 1 and not self.variables[0].named and len(self.variables[0].shape) == 1
 
-    def parts(self, rows: Array) -> Iterator[tuple[Variable, Array, Array]]:
-        """Each variable that has some of these rows, their places among those given, and its own numbers for them."""
+    def parts(self, rows: Array) -> Iterator[VariableRows]:
+        """Group rows by their variable, for each variable that has some of them."""
         for variable, start in zip(self.variables, self.starts, strict=False):
-            if len(places := np.flatnonzero((rows >= start) & (rows < start + variable.size))):
-                yield variable, places, rows[places] - start
+            places = np.flatnonzero((rows >= start) & (rows < start + variable.size))
+            if len(places):
+                yield VariableRows(variable, places, rows[places] - start)
 
     def with_series_of(self, other: "Layout") -> "Layout":
+        """Return a layout with these rows and the other's snapshots."""
         return replace(self, snapshot_dimension=other.snapshot_dimension, series=other.series)
 
 
 def variable_of(entry: Entry, axes: Axes, name: str, source: str = "") -> Variable:
-    """What an array holds, if these axes count its snapshots."""
-    named = len(entry.dimensions) == len(entry.shape) and all(entry.dimensions)
-    named = named and len(set(entry.dimensions)) == len(entry.shape) and len(axes) < len(entry.shape)
-    kept = [axis for axis, extent in enumerate(entry.shape) if axis not in axes and (named or extent != 1)]
-    kept = kept[::-1] if entry.matlab else kept
+    """Describe what an array holds, if these axes count its snapshots. An empty `name` leaves it the array's own."""
+    named = _has_distinct_names(entry) and len(axes) < len(entry.shape)
+    kept = find_row_axes(entry, axes, named)
     shape = tuple(entry.shape[axis] for axis in kept) or (1,)
-    numbered = ("row",) if len(shape) == 1 else tuple(f"dim_{axis}" for axis in range(len(shape)))
-    dimensions = tuple(entry.dimensions[axis] for axis in kept) if named else numbered
-
-    def companions() -> list[Entry]:
-        counting = {entry.dimensions[axis] for axis in axes}
-        found = [_at_first_step(other, counting) for other in entry.companions()] if entry.companions else []
-        bounds = {name for other in found if other for name in named_in(other, "bounds")}
-        is_spatial = [other for other in found if other and (other.shape or kind_of(other) != "time")]
-        return [other for other in is_spatial if other.name in bounds or set(other.dimensions) <= set(dimensions)]
-
-    name = name or entry.title or base_name(entry) or "field"
+    if named:
+        dimensions = tuple(entry.dimensions[axis] for axis in kept)
+    elif len(shape) == 1:
+        dimensions = ("row",)
+    else:
+        dimensions = tuple(f"dim_{axis}" for axis in range(len(shape)))
     return Variable(
-        name, dimensions, shape, entry.attributes, companions if named else list, named, entry.matlab, source, axes
+        name=name or entry.title or base_name(entry) or "field",
+        dimensions=dimensions,
+        shape=shape,
+        attributes=entry.attributes,
+        companions=partial(_find_site_companions, entry, axes, dimensions) if named else list,
+        named=named,
+        matlab=entry.matlab,
+        source=source,
+        snapshot_axes=axes,
     )
 
 
-def _at_first_step(entry: Entry, counting: set[str]) -> Entry | None:
-    """Some models repeat their grid at every time. What varies with time alone is no coordinate of a site."""
-    moving = [name in counting for name in entry.dimensions]
-    if not any(moving):
+def _has_distinct_names(entry: Entry) -> bool:
+    """Tell whether every axis has a name of its own."""
+    names = entry.dimensions
+    return len(names) == len(entry.shape) and all(names) and len(set(names)) == len(names)
+
+
+def find_row_axes(entry: Entry, axes: Axes, named: bool) -> list[int]:
+    """Find the array's axis for each dimension of its variable. Axes of length 1 count only if they are `named`."""
+    kept = [axis for axis, extent in enumerate(entry.shape) if axis not in axes and (named or extent != 1)]
+    return kept[::-1] if entry.matlab else kept
+
+
+def _find_site_companions(entry: Entry, axes: Axes, dimensions: tuple[str, ...]) -> list[Entry]:
+    """Find the companions that describe an array's sites, on these dimensions, and not its snapshots."""
+    if not entry.companions:
+        return []
+    snapshot_dimensions = {entry.dimensions[axis] for axis in axes}
+    steady = []
+    for companion in entry.companions():
+        first_step = _at_first_step(companion, snapshot_dimensions)
+        if first_step:
+            steady.append(first_step)
+
+    bounds = {name for companion in steady for name in named_in(companion, "bounds")}
+    found = []
+    for companion in steady:
+        is_single_time = not companion.shape and kind_of(companion) == "time"
+        is_on_sites = companion.name in bounds or set(companion.dimensions) <= set(dimensions)
+        if is_on_sites and not is_single_time:
+            found.append(companion)
+    return found
+
+
+def _at_first_step(entry: Entry, snapshot_dimensions: set[str]) -> Entry | None:
+    """Take a companion at the first snapshot, since some models repeat their grid at every time.
+
+    Return None for one that varies with time and is no coordinate of a site.
+    """
+    counts_snapshots = [name in snapshot_dimensions for name in entry.dimensions]
+    if not any(counts_snapshots):
         return entry
-    if all(moving) or kind_of(entry) in (None, "time", "label"):
+    if all(counts_snapshots) or kind_of(entry) in (None, "time", "label"):
         return None
+    kept = [not counts for counts in counts_snapshots]
+    return replace(
+        entry,
+        shape=tuple(compress(entry.shape, kept)),
+        dimensions=tuple(compress(entry.dimensions, kept)),
+        load=lambda: partial(_read_first_step, entry.load(), kept),
+        chunks=None,
+    )
 
-    def load() -> Any:
-        read = entry.load()
 
-        def first(box: tuple[slice, ...]) -> Array:
-            spans = iter(box)
-            tile = read(tuple(slice(0, 1) if moves else next(spans) for moves in moving))
-            return np.asarray(tile[tuple(0 if moves else slice(None) for moves in moving)])
-
-        return first
-
-    still = [not moves for moves in moving]
-    shape, dimensions = tuple(compress(entry.shape, still)), tuple(compress(entry.dimensions, still))
-    return replace(entry, shape=shape, dimensions=dimensions, load=load, chunks=None)
+def _read_first_step(read: Reader, kept: list[bool], box: Box) -> Array:
+    """Read a box over the axes that are `kept`, at index 0 of the others."""
+    spans = iter(box)
+    tile = read(tuple(next(spans) if is_kept else slice(0, 1) for is_kept in kept))
+    return np.asarray(tile[tuple(slice(None) if is_kept else 0 for is_kept in kept)])

@@ -4,7 +4,7 @@ from ..engine.matrix import Matrix
 from ..errors import QdeimError
 from ..formats.files import Files
 from .axes import as_matrix
-from .inputs import Source, single
+from .inputs import Source, find_only_array, open_sources
 
 _SPACE_DIMENSIONS = 3
 
@@ -15,7 +15,8 @@ def read_nodes(files: Files, source: Source, rows: int, for_plot: bool = False) 
     The file may hold its transpose. The basis's `rows` may run through the nodes several times, once for each
     component, so row i lies at node i modulo their number. A plot can show no more than three dimensions.
     """
-    name, entry = single(files, source, "coordinates")
+    inputs = open_sources(files, source, "coordinates", plain=True)
+    name, entry = find_only_array(inputs, "coordinates")
     is_transposed = len(entry.shape) == 2 and entry.shape[0] <= _SPACE_DIMENSIONS < entry.shape[1]
     nodes = as_matrix(name, entry, (0,) if is_transposed else None)
     count, dimensions = nodes.shape

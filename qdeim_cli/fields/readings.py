@@ -15,14 +15,16 @@ from ..formats.files import Files
 from .inputs import Opened, Source, open_sources
 from .layout import Coordinate, Layout
 from .series import picked_series
-from .sites import Location, locations, unquoted
+from .sites import Location, locations, unquote_formula
 from .snapshots import Reading, field_of
+
+_COPIES_HELD = 6  # room for the values, and for the arrays of their size that a fit makes
 
 
 def read_readings(
     files: Files, source: Source, how: Reading, layout: Layout, ids: Array, one_based: bool
 ) -> tuple[Array, Layout]:
-    """K x N values in the order of `ids`, with NaN for what is missing; and a layout that has their times."""
+    """Read K x N values in the order of `ids`, with NaN for what is missing, and a layout that has their times."""
     inputs = open_sources(files, source, "values")
     columns = _find_sensor_columns(inputs[0], how, locations(layout, ids, one_based))
     snapshot_axis = columns.snapshot_axis if columns else how.snapshot_axis
@@ -31,7 +33,7 @@ def read_readings(
     if columns is None and matrix.shape[0] != len(ids):
         hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == len(ids) else ""
         raise QdeimError(f"{matrix.name}: has {matrix.shape[0]} rows of values, but there are {len(ids)} indices{hint}")
-    files.engine.require(6 * len(ids) * matrix.row_bytes, f"{matrix.name}: holding {len(ids)} rows")
+    files.engine.require(_COPIES_HELD * len(ids) * matrix.row_bytes, f"{matrix.name}: holding {len(ids)} rows")
     places = columns.places if columns else np.arange(len(ids))
     values = matrix.take(places)
     if np.isinf(values).any():
@@ -64,19 +66,20 @@ def _find_sensor_columns(opened: Opened, how: Reading, sensors: list[Location]) 
     """Find the sensors among the labels of one axis. Return None if the input is not labelled with them."""
     container = opened.container
     container.sites = how.sites
-    name, entry = opened.arrays(*how.names[:1])[0]
+    variable = how.names[0] if how.names else ""
+    name, entry = opened.arrays(variable)[0]
     if len(entry.shape) != 2 or len(entry.dimensions) != 2 or len(how.names) > 1:
         return None
     must_name_sensors = container.format == "text" and entry.dimensions == ("time", "station")
-    namings = _namings(sensors, entry.dimensions)
+    namings = _list_namings(sensors, entry.dimensions)
     near_misses = []
     for axis, written in _labelled_axes(entry):
         for names in namings:
-            headings = _in_case_of(names, written)
+            headings = _match_case(names, written)
             present = set(headings)
             absent = [sensor for sensor in names if sensor not in present]
             if not absent:
-                places = _places(name, names, headings)
+                places = _find_places(name, names, headings)
                 _warn_of_case(container.files, name, written, headings)
                 return _SensorColumns(1 - axis, places)
             if must_name_sensors or len(absent) < len(names):
@@ -89,10 +92,10 @@ def _find_sensor_columns(opened: Opened, how: Reading, sensors: list[Location]) 
     return None
 
 
-def _namings(sensors: list[Location], dimensions: tuple[str, ...]) -> list[list[str]]:
+def _list_namings(sensors: list[Location], dimensions: tuple[str, ...]) -> list[list[str]]:
     """List the ways to name all the sensors: by label, by a coordinate, and by index."""
     keys = ["label", *(key for key in sensors[0] if key in dimensions), "index"]
-    namings = [[_spelled(sensor.get(key, "")) for sensor in sensors] for key in dict.fromkeys(keys)]
+    namings = [[_to_heading(sensor.get(key, "")) for sensor in sensors] for key in dict.fromkeys(keys)]
     # Where a station has several variables, its label alone names none of them.
     return [names for names in namings if all(names) and len(set(names)) == len(names)]
 
@@ -105,13 +108,14 @@ def _labelled_axes(entry: Entry) -> Iterator[tuple[int, list[str]]]:
         coordinate = Coordinate(companion)
         if coordinate.kind not in ("label", None):
             continue
-        headings = [_spelled(heading) for heading in coordinate.all()]
+        headings = [_to_heading(heading) for heading in coordinate.all()]
         only_counts = coordinate.kind is None and headings == list(map(str, range(len(headings))))
         if not only_counts:
             yield entry.dimensions.index(companion.dimensions[0]), headings
 
 
-def _places(table: str, names: list[str], headings: list[str]) -> Array:
+def _find_places(table: str, names: list[str], headings: list[str]) -> Array:
+    """Find each name among the headings, where it must occur once."""
     counts = Counter(headings)
     for name in names:
         if counts[name] > 1:
@@ -127,12 +131,15 @@ def _warn_of_case(files: Files, table: str, written: list[str], headings: list[s
             return
 
 
-def _in_case_of(names: list[str], headings: list[str]) -> list[str]:
-    """The headings, with each name that they lack in place of a heading that differs from it only in case."""
+def _match_case(names: list[str], headings: list[str]) -> list[str]:
+    """Respell each heading that differs only in case from a name that the headings lack."""
     known = set(names)
     lacking = {name.casefold(): name for name in sorted(known.difference(headings))}
     return [heading if heading in known else lacking.get(heading.casefold(), heading) for heading in headings]
 
 
-def _spelled(heading: object) -> str:
-    return str(int(heading)) if isinstance(heading, float) and heading.is_integer() else unquoted(str(heading).strip())
+def _to_heading(heading: object) -> str:
+    """Spell a label or a number as it would head a column."""
+    if isinstance(heading, float) and heading.is_integer():
+        return str(int(heading))
+    return unquote_formula(str(heading).strip())

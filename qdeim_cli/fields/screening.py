@@ -1,6 +1,7 @@
 """Suspect values: those outside the valid range, or equal to a default fill value that nobody declared.
 
-A row with nothing else is masked. In any other row they are data, such as an overshoot or a saturated pixel.
+A row is *sound* if it has a value that is neither missing nor suspect. Any other row is masked. In a sound row the
+suspects are *strays*, and count as data, such as an overshoot or a saturated pixel.
 """
 
 import threading
@@ -15,13 +16,15 @@ from .decoding import Decoder
 _TILE_VALUES = 1 << 17
 
 
-class Stored(Protocol):
+class EncodedMatrix(Protocol):
+    """A matrix whose values can be read as the file has them."""
+
     name: str
     shape: tuple[int, int]
     storage: Storage
     decoder: Decoder
 
-    def encoded(self, rows: slice, columns: slice) -> Array: ...
+    def read_encoded(self, rows: slice, columns: slice) -> Array: ...
 
     def locate(self, row: int, column: int) -> str: ...
 
@@ -31,55 +34,79 @@ class SuspectJudge:
 
     def __init__(self, warn: Callable[[str], None] = lambda message: None) -> None:
         self.warn = warn
-        self.parts: list[Stored] = []
+        self.parts: list[EncodedMatrix] = []
         self._lock = threading.Lock()
-        self._sound: Array | None = None  # a bit for each row: it has a value that is neither missing nor suspect
-        self._warned = False
-        self._written: dict[int, Array] = {}  # for each part, which snapshots hold more than the default fill
+        self._sound_bits: Array | None = None  # a bit for each row
+        self._has_warned = False
+        self._written: dict[int, Array] = {}  # by a part's id, which snapshots hold more than the default fill
 
-    def masked(self, part: Stored, rows: slice, columns: slice, suspects: Array) -> Array:
-        """Where a tile has no data: in masked rows, and in snapshots never written. `suspects` has its shape."""
+    def find_absent(self, part: EncodedMatrix, rows: slice, columns: slice, suspects: Array) -> Array:
+        """Find where a tile has no data: in masked rows, and in snapshots never written. Warn of the first stray.
+
+        `suspects` and the result are booleans of the tile's shape.
+        """
         with self._lock:
-            if self._sound is None:
-                self._sound = self._find_sound_rows()
-            sound = _bits(self._sound, rows)[rows.start % 8 :][: len(suspects)].astype(bool)
-            written = self._written[id(part)][columns]
-            suspects = suspects & written
-            if not self._warned and (strays := sound & suspects.any(axis=1)).any():
-                self._warned = True
-                row = int(strays.argmax())
-                self._warn_of_stray(part, rows.start + row, columns.start + int(suspects[row].argmax()))
-        return np.asarray(~sound[:, None] | ~written)
+            if self._sound_bits is None:
+                self._sound_bits = self._survey_parts()
+            is_sound = _read_bits(self._sound_bits, rows)
+            is_written = self._written[id(part)][columns]
+            if not self._has_warned:
+                strays = suspects & is_written & is_sound[:, None]
+                if strays.any():
+                    self._has_warned = True
+                    row, column = divmod(int(strays.argmax()), strays.shape[1])
+                    self._warn_of_stray(part, rows.start + row, columns.start + column)
+        return np.asarray(~is_sound[:, None] | ~is_written)
 
-    def _warn_of_stray(self, part: Stored, row: int, column: int) -> None:
-        doubt = "is outside the valid range (valid_range, valid_min, valid_max)"
-        if part.decoder.unwritten(part.encoded(slice(row, row + 1), slice(column, column + 1))).any():
-            doubt = f"is {part.decoder.default_fill}, NetCDF's default fill value, so it may be saturated or unwritten"
-        self.warn(f"{part.locate(row, column)} (counted from 0) {doubt}; it and any like it are read as data")
+    def _warn_of_stray(self, part: EncodedMatrix, row: int, column: int) -> None:
+        value = part.read_encoded(slice(row, row + 1), slice(column, column + 1))
+        if part.decoder.find_unwritten(value).any():
+            reason = f"is {part.decoder.default_fill}, NetCDF's default fill value, so it may be saturated or unwritten"
+        else:
+            reason = "is outside the valid range (valid_range, valid_min, valid_max)"
+        self.warn(f"{part.locate(row, column)} (counted from 0) {reason}; it and any like it are read as data")
 
-    def _find_sound_rows(self) -> Array:
-        sound = np.zeros(-(-self.parts[0].shape[0] // 8), np.uint8)
+    def _survey_parts(self) -> Array:
+        """Read all parts. Record which of their snapshots were written, and return a bit for each sound row."""
+        sound_bits = np.zeros(_bytes_for(self.parts[0].shape[0]), np.uint8)
         for part in self.parts:
-            written = np.zeros(part.shape[1], bool)
-            for rows, columns in _tiles(part):
-                stored = part.encoded(rows, columns)
-                found = ~(part.decoder.suspects(stored) | np.isnan(part.decoder(stored))).all(axis=1)
-                packed = np.packbits(np.r_[np.zeros(rows.start % 8, bool), found])
-                sound[rows.start // 8 :][: len(packed)] |= packed
-                written[columns] |= ~part.decoder.unwritten(stored).all(axis=0)
-            self._written[id(part)] = written
-        return sound
+            is_written = np.zeros(part.shape[1], bool)
+            for rows, columns in _split_into_tiles(part):
+                stored = part.read_encoded(rows, columns)
+                is_unusable = part.decoder.find_suspects(stored) | np.isnan(part.decoder(stored))
+                _set_bits(sound_bits, rows.start, np.asarray(~is_unusable.all(axis=1)))
+                is_written[columns] |= ~part.decoder.find_unwritten(stored).all(axis=0)
+            self._written[id(part)] = is_written
+        return sound_bits
 
 
-def _bits(packed: Array, rows: slice) -> Array:
-    return np.unpackbits(packed[rows.start // 8 : -(-rows.stop // 8)])
+def _bytes_for(bits: int) -> int:
+    return (bits + 7) // 8
 
 
-def _tiles(part: Stored) -> Iterator[tuple[slice, slice]]:
-    """Small tiles, of whole chunks where those are not far larger."""
-    (rows, columns), storage = part.shape, part.storage
+def _read_bits(packed: Array, span: slice) -> Array:
+    """Unpack a range of bits as booleans."""
+    first_byte, offset = divmod(span.start, 8)
+    bits = np.unpackbits(packed[first_byte : _bytes_for(span.stop)])
+    return bits[offset : offset + span.stop - span.start].astype(bool)
+
+
+def _set_bits(packed: Array, start: int, flags: Array) -> None:
+    """Set the bits from `start` on whose flags are true, and leave the others as they are."""
+    first_byte, offset = divmod(start, 8)
+    new = np.packbits(np.concatenate([np.zeros(offset, bool), flags]))
+    packed[first_byte : first_byte + len(new)] |= new
+
+
+def _split_into_tiles(part: EncodedMatrix) -> Iterator[tuple[slice, slice]]:
+    """Yield the rows and columns of small tiles, which hold whole chunks where those are not far larger."""
+    rows, columns = part.shape
+    storage = part.storage
+    # Start from one chunk, or from one row of a plain file.
     width = min(storage.chunk_columns, columns) if storage.by_column or storage.chunk_bytes else columns
-    height = min(storage.chunk_rows, max(1, max(_TILE_VALUES, storage.chunk_bytes) // width))
+    most_values = max(_TILE_VALUES, storage.chunk_bytes)
+    height = min(storage.chunk_rows, max(1, most_values // width))
+    # Repeat that downwards, and then across, while the tile stays small.
     height *= max(1, _TILE_VALUES // (height * width))
     width *= max(1, _TILE_VALUES // (min(height, rows) * width))
     for some_columns in split(slice(0, columns), width):

@@ -1,4 +1,8 @@
-"""Inputs as one matrix of snapshots, with its layout."""
+"""Inputs as one matrix of snapshots, with its layout.
+
+Each input holds one or more *variables*, which are stacked as rows. A variable is one array, or a series of arrays
+called *steps*. The steps, and then the inputs, stand side by side as columns.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,11 +14,12 @@ import numpy as np
 
 from ..engine.matrix import Matrix, precision_of
 from ..errors import QdeimError, UsageError, require_choice
+from ..formats.cf import attribute
 from ..formats.entry import Entry, text_of
 from ..formats.files import Files
 from ..option import Option
-from .aligning import aligned, shown
-from .axes import Axes, AxisChoice, as_matrix, parse_axes, snapshot_axes, time_axis
+from .aligning import align, shown
+from .axes import Axes, AxisChoice, as_matrix, parse_axes, snapshot_axes, time_axis, warning_about_axis
 from .decoding import with_missing
 from .inputs import Named, Opened, Source, open_sources
 from .joining import COLUMNS, ROWS, joined
@@ -22,7 +27,9 @@ from .layout import Layout, Variable, variable_of
 from .screening import SuspectJudge
 from .series import PickedSnapshots, drop_gaps, join_series, name_snapshot_dimension, parse_slice, picked_series
 
-_SPACE = re.compile(r"n?_?([xyz]|lon\w*|lat\w*|lev\w*|depth|cells?|nodes?|points?|dofs?)", re.IGNORECASE)
+Steps = list[Named]  # the arrays of one variable in one input
+
+_WILDCARD = re.compile(r"[*?]")
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,7 @@ class Reading:
 
     def __post_init__(self) -> None:
         require_choice("--gaps", self.gaps or "drop", ("drop",))
+        # Refuse what cannot be parsed before any file is opened.
         parse_slice(self.slice)
         parse_axes(self.snapshot_axis)
         if len(set(self.names)) < len(self.names):
@@ -57,7 +65,8 @@ class Reading:
 
     @property
     def names(self) -> list[str]:
-        return list(map(str, np.atleast_1d(np.array(self.variables, object))))
+        """The variables as a list, though Python callers may give a single name."""
+        return [str(name) for name in np.atleast_1d(np.array(self.variables, object))]
 
 
 @dataclass(frozen=True)
@@ -72,147 +81,214 @@ class Field:
 def read_field(
     files: Files, sources: Source | Sequence[Source], how: Reading, role: str = "snapshots", like: Layout | None = None
 ) -> Field:
-    """With `like`, a model's layout, the rows are brought into its order."""
+    """Open the sources as one matrix of snapshots. With `like`, a model's layout, bring the rows into its order."""
     return field_of(open_sources(files, sources, role), how, like)
 
 
 def read_matrix(files: Files, source: Source, role: str) -> Matrix:
-    """An operator or the like, whose last axis counts columns."""
+    """Open an operator or another plain matrix, whose last axis counts columns."""
     return field_of(open_sources(files, source, role, plain=True), Reading()).matrix
 
 
 def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, warn_of_axis: bool = False) -> Field:
-    files, plain, given = inputs[0].container.files, inputs[0].container.plain, parse_axes(how.snapshot_axis)
-    names = how.names
-    if like and sorted(names) == sorted(expected := [variable.source for variable in like.variables]):
-        names = expected
-    arrays = [_arrays(opened, how, names, like) for opened in inputs]  # for each file, for each variable, the steps
-    if len({len(file) for file in arrays}) > 1:
+    """Join the arrays of open inputs into one n x N matrix, and describe its rows and columns.
+
+    The rows are in the order of `like`, a model's layout, or else in that of the first input.
+    With `warn_of_axis`, warn if the default snapshot axis looks like the wrong one.
+    """
+    files = inputs[0].container.files
+    names = _names_in_order(how, like)
+    contents = [_find_variables(opened, how, names, like) for opened in inputs]
+    if len({len(variables) for variables in contents}) > 1:
         raise QdeimError(f"{inputs[0].address}: the inputs hold different variables, so they cannot be joined")
-    if len(inputs) > 1 and given is None:
-        _require_one_column(*arrays[0][0][0])
-    model = like if like and len(like.variables) == len(arrays[0]) else None
 
-    def axes_of(named: Named, place: int) -> Axes:
-        known = _model_axes(named[1], model.variables[place]) if model and given is None else None
-        return snapshot_axes(*named, given, plain) if known is None else known
+    first_input = contents[0]
+    first_steps = first_input[0]
+    first_array = first_steps[0]
+    uses_default_axis = how.snapshot_axis is None
+    if len(inputs) > 1 and uses_default_axis:
+        _require_one_column(first_array)
+    if like and len(like.variables) != len(first_input):
+        like = None  # one array stands for all of the model's variables, so its rows are taken as they are
 
-    own = [
-        _variable(steps, axes_of(steps[0], place), names[place] if names else "", inputs[0].address.name)
-        for place, steps in enumerate(arrays[0])
-    ]
-    screens = [SuspectJudge(files.warn) for _ in own]
+    readers = []
+    for place, steps in enumerate(first_input):
+        name = names[place] if names else ""
+        in_model = like.variables[place] if like else None
+        readers.append(_VariableReader(inputs[0], how, steps, name, in_model))
+    matrix = _join_inputs(readers, contents)
 
-    def matrix_of(named: Named, place: int) -> Matrix:
-        (name, entry), axes, first = named, axes_of(named, place), arrays[0][place][0]
-        reference, other = (model.variables[place], "the model") if model else (own[place], first[0])
-        if model or named is not first:
-            _compare_units(files, name, entry, reference, other)
-            entry, axes = aligned(name, entry, axes, reference, other, partial(files.warn_once, name))
-        matrix = as_matrix(name, with_missing(entry, how.missing), axes, screens[place])
-        if model and matrix.shape[0] != reference.size:
-            hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == reference.size else ""
+    if warn_of_axis and uses_default_axis:
+        warning = warning_about_axis(first_array.entry, matrix.shape, len(inputs), len(first_steps))
+        if warning:
+            files.warn(f"{first_array.name}: {warning}")
+    layout = _describe_field(readers, contents, like)
+    return _pick_snapshots(files, Field(matrix, layout), how)
+
+
+class _VariableReader:
+    """Opens the arrays of one variable, from any of the inputs, as matrices that have the same rows.
+
+    `variable` describes those rows. It is the model's if there is one, and else that of the first array.
+    """
+
+    def __init__(
+        self, first_input: Opened, how: Reading, first_steps: Steps, name: str, in_model: Variable | None
+    ) -> None:
+        self._files = first_input.container.files
+        self._plain = first_input.container.plain
+        self._given_axes = parse_axes(how.snapshot_axis)
+        self._missing = how.missing
+        self._first = first_steps[0]
+        self._in_model = in_model
+        self._judge = SuspectJudge(self._files.warn)
+        self.variable = in_model or self._describe(first_steps, name, first_input.address.name)
+
+    def _describe(self, steps: Steps, name: str, group: str) -> Variable:
+        """Describe the variable from its first array. A series is named by what its steps' names have in common."""
+        entry = self._first.entry
+        source = name or (entry.name if len(steps) == 1 else group)
+        fixed_parts = [part for part in source.split("/") if not _WILDCARD.search(part)]
+        short_name = fixed_parts[-1] if fixed_parts and not entry.title else ""
+        return variable_of(entry, self.find_axes(self._first), short_name, source)
+
+    def find_axes(self, step: Named) -> Axes:
+        """Find the axes that count an array's snapshots: the user's, else the model's, else the default."""
+        if self._in_model and self._given_axes is None:
+            axes = _axes_as_in_model(step.entry, self._in_model)
+            if axes is not None:
+                return axes
+        return snapshot_axes(step.name, step.entry, self._given_axes, self._plain)
+
+    def open(self, step: Named) -> Matrix:
+        """Open an array as a matrix whose rows are those of `variable`."""
+        name, entry = step
+        axes = self.find_axes(step)
+        if self._in_model or step is not self._first:
+            reference = "the model" if self._in_model else self._first.name
+            self._warn_of_units(step, reference)
+            entry, axes = align(step, axes, self.variable, reference, partial(self._files.warn_once, name))
+
+        matrix = as_matrix(name, with_missing(entry, self._missing), axes, self._judge)
+        if self._in_model and matrix.shape[0] != self.variable.size:
+            hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == self.variable.size else ""
             found = shown(variable_of(entry, axes, ""))
-            raise QdeimError(f"{name}: is on another grid than the model: {found}, not {shown(reference)}{hint}")
+            raise QdeimError(f"{name}: is on another grid than the model: {found}, not {shown(self.variable)}{hint}")
         return matrix
 
-    def stacked(file: list[list[Named]]) -> Matrix:
-        return joined(
-            [joined([matrix_of(step, place) for step in steps], COLUMNS) for place, steps in enumerate(file)], ROWS
+    def _warn_of_units(self, step: Named, reference: str) -> None:
+        units = attribute(step.entry, "units")
+        expected = text_of(self.variable.attributes.get("units", "")).strip()
+        if units and expected and units != expected:
+            self._files.warn_once(
+                step.name, f"has the units {units}, but {reference} has {expected}; no values are converted"
+            )
+
+
+def _names_in_order(how: Reading, like: Layout | None) -> list[str]:
+    """List the variables that the user picked. If they are the model's, list them in its order."""
+    names = how.names
+    if like:
+        in_model = [variable.source for variable in like.variables]
+        if sorted(names) == sorted(in_model):
+            return in_model
+    return names
+
+
+def _find_variables(opened: Opened, how: Reading, names: list[str], like: Layout | None) -> list[Steps]:
+    """Find the steps of each variable in one input: those named, else the model's, else the input's default."""
+    container = opened.container
+    container.sites = how.sites
+    if names:
+        if container.format == "array" and not container.names():
+            raise UsageError(
+                f"{opened.address}: variables can be picked from files and datasets only, not from an array"
+            )
+        return [opened.arrays(name) for name in names]
+    if like and all(variable.source for variable in like.variables):
+        return opened.find_model_variables([variable.source for variable in like.variables])
+    return [opened.arrays()]
+
+
+def _require_one_column(table: Named) -> None:
+    """Refuse a table of sites that has several columns of values, where each table must be one snapshot."""
+    name, entry = table
+    if entry.dimensions != ("site", "column") or entry.shape[1] <= 1:
+        return
+    variable = variable_of(entry, (1,), "")
+    if any(coordinate.kind != "label" for coordinate in variable.coordinates):
+        raise QdeimError(
+            f"{name}: each of several tables is one snapshot, but this has {entry.shape[1]} columns beside its "
+            "coordinates; choose with --variable, or take them all as snapshots with --snapshot-axis 1"
         )
 
-    matrix = joined(list(map(stacked, arrays)), COLUMNS)
-    matrix.precision = max(precision_of(entry.dtype) for file in arrays for steps in file for _, entry in steps)
-    name, first = arrays[0][0][0]
-    if warn_of_axis and given is None and (doubt := _doubt(first, matrix.shape, len(inputs), len(arrays[0][0]))):
-        files.warn(f"{name}: {doubt}")
-    steps = [(named[1], axes_of(named, 0)) for file in arrays for named in file[0]]
-    dimension = name_snapshot_dimension(*steps[0])
-    layout = Layout(model.variables if model else _distinct(own), dimension, join_series(dimension, steps))
-    return _picked(files, Field(matrix, layout), how)
 
-
-def _arrays(opened: Opened, how: Reading, names: list[str], like: Layout | None) -> list[list[Named]]:
-    opened.container.sites = how.sites
-    if names and opened.container.format == "array" and not opened.container.names():
-        raise UsageError(f"{opened.address}: variables can be picked from files and datasets only, not from an array")
-    if not names and like and all(expected := [variable.source for variable in like.variables]):
-        return opened.expected(expected)
-    return [opened.arrays(name) for name in names or [""]]
-
-
-def _variable(steps: list[Named], axes: Axes, picked: str, group: str) -> Variable:
-    """A series is named by what its steps' names have in common."""
-    entry = steps[0][1]
-    source = picked or (entry.name if len(steps) == 1 else group)
-    words = [word for word in source.split("/") if not re.search(r"[*?]", word)]
-    return variable_of(entry, axes, words[-1] if words and not entry.title else "", source)
-
-
-def _distinct(variables: list[Variable]) -> tuple[Variable, ...]:
-    """Variables from different groups may share a name."""
-    names = [variable.name for variable in variables]
-    return tuple(replace(item, name=item.source) if names.count(item.name) > 1 else item for item in variables)
-
-
-def _model_axes(entry: Entry, like: Variable) -> Axes | None:
-    """Those that the model's own snapshots had, if they leave the right rows here."""
-    if like.named and set(like.dimensions) <= set(entry.dimensions) and len(entry.dimensions) == len(entry.shape):
+def _axes_as_in_model(entry: Entry, like: Variable) -> Axes | None:
+    """Find the snapshot axes that leave the rows of the model's variable. Return None if the default must decide."""
+    names_every_axis = len(entry.dimensions) == len(entry.shape)
+    if like.named and names_every_axis and set(like.dimensions) <= set(entry.dimensions):
         return tuple(axis for axis, name in enumerate(entry.dimensions) if name not in like.dimensions)
-    for axes in (like.snapshot_axes, ()) if time_axis(entry) is None else ():
-        fits = axes is not None and all(axis < len(entry.shape) for axis in axes)
-        if fits and axes is not None and variable_of(entry, axes, "").shape == like.shape:
+    if time_axis(entry) is not None:
+        return None
+    # Try the axes that the model's own snapshots had, and then the whole array as one snapshot.
+    for axes in (like.snapshot_axes, ()):
+        if axes is None or any(axis >= len(entry.shape) for axis in axes):
+            continue
+        if variable_of(entry, axes, "").shape == like.shape:
             return axes
     return None
 
 
-def _require_one_column(name: str, entry: Entry) -> None:
-    if entry.dimensions == ("site", "column") and entry.shape[1] > 1:
-        variable = variable_of(entry, (1,), "")
-        if any(coordinate.kind != "label" for coordinate in variable.coordinates):
-            raise QdeimError(
-                f"{name}: each of several tables is one snapshot, but this has {entry.shape[1]} columns beside its "
-                "coordinates; choose with --variable, or take them all as snapshots with --snapshot-axis 1"
-            )
+def _join_inputs(readers: list[_VariableReader], contents: list[list[Steps]]) -> Matrix:
+    """Join all arrays into one matrix. `contents` holds, for each input, the steps of each variable."""
+    inputs = []
+    precisions = []
+    for variables in contents:
+        stack = []
+        for reader, steps in zip(readers, variables, strict=True):
+            stack.append(joined([reader.open(step) for step in steps], COLUMNS))
+            precisions += [precision_of(step.entry.dtype) for step in steps]
+        inputs.append(joined(stack, ROWS))
+    matrix = joined(inputs, COLUMNS)
+    matrix.precision = max(precisions)
+    return matrix
 
 
-def _compare_units(files: Files, name: str, entry: Entry, reference: Variable, other: str) -> None:
-    mine, theirs = (text_of(item.get("units", "")).strip() for item in (entry.attributes, reference.attributes))
-    if mine and theirs and mine != theirs:
-        files.warn_once(name, f"has the units {mine}, but {other} has {theirs}; no values are converted")
+def _describe_field(readers: list[_VariableReader], contents: list[list[Steps]], like: Layout | None) -> Layout:
+    """Make the layout of the joined matrix. The first variable gives the snapshots their times."""
+    variables = like.variables if like else _with_distinct_names([reader.variable for reader in readers])
+    steps = [step for first_variable, *_ in contents for step in first_variable]
+    steps_and_axes = [(step.entry, readers[0].find_axes(step)) for step in steps]
+    dimension = name_snapshot_dimension(*steps_and_axes[0])
+    return Layout(variables, dimension, join_series(dimension, steps_and_axes))
 
 
-def _picked(files: Files, field: Field, how: Reading) -> Field:
-    """The snapshots that --slice and --gaps leave."""
-    matrix, span, dropped = field.matrix, parse_slice(how.slice), 0
+def _with_distinct_names(variables: list[Variable]) -> tuple[Variable, ...]:
+    """Give their full names to variables from different groups that share a short one."""
+    names = [variable.name for variable in variables]
+    return tuple(
+        replace(variable, name=variable.source) if names.count(variable.name) > 1 else variable
+        for variable in variables
+    )
+
+
+def _pick_snapshots(files: Files, field: Field, how: Reading) -> Field:
+    """Keep the snapshots that --slice and --gaps leave."""
+    span = parse_slice(how.slice)
     if span is None and not how.gaps:
         return field
+    matrix = field.matrix
     columns = np.arange(matrix.shape[1])[span or slice(None)]
     if not len(columns):
         raise QdeimError(f"{matrix.name}: --slice {how.slice} leaves none of its {matrix.shape[1]} snapshots")
     matrix = PickedSnapshots(matrix, columns)
+
+    dropped = 0
     if how.gaps:
         matrix, complete = drop_gaps(files.engine, matrix)
-        if dropped := len(columns) - len(complete):
+        dropped = len(columns) - len(complete)
+        if dropped:
             files.warn(f"{matrix.name}: left out {dropped:,} of {len(columns):,} snapshots, which have gaps")
         columns = columns[complete]
-    return Field(matrix, replace(field.layout, series=partial(picked_series, field.layout.series, columns)), dropped)
-
-
-def _doubt(first: Entry, shape: tuple[int, int], files: int, steps: int) -> str | None:
-    """Why the last axis, which counts snapshots by default, may not be the one meant."""
-    rows, count = shape
-    if (first.snapshot_axes is None and time_axis(first) is not None) or first.snapshot_axes in ((), (0,)):
-        return None
-    if first.long_axes > 1 and first.dimensions and _SPACE.fullmatch(first.dimensions[-1]):
-        return f"the last of ({', '.join(first.dimensions)}) counts snapshots; --snapshot-axis picks another, or none"
-    if len(first.shape) > 2 and not any(first.dimensions) and 1 < first.shape[-1] <= 3:
-        return (
-            f"the last axis of {first.shape} counts snapshots, but may hold components; --snapshot-axis picks another"
-        )
-    if first.long_axes > 1 and steps > 1:
-        return "the last axis counts snapshots; if each array is one, use --snapshot-axis none"
-    if count > rows:
-        each = ", or none if each file is one snapshot" if files > 1 and first.long_axes > 1 else ""
-        return f"{count} snapshots of only {rows} rows; --snapshot-axis 0 may be meant{each}"
-    return None
+    series = partial(picked_series, field.layout.series, columns)
+    return Field(matrix, replace(field.layout, series=series), dropped)

@@ -27,7 +27,8 @@ def write(storage, values, path="data", **attributes):
         array.to_zarr(path, zarr_format=storage, consolidated=False)
         return
     with netCDF4.Dataset(path, "w", format=storage) as file:
-        file.createDimension("time", None), file.createDimension("x", values.shape[1])
+        file.createDimension("time", None)
+        file.createDimension("x", values.shape[1])
         variable = file.createVariable("u", values.dtype, ("time", "x"), fill_value=attributes.pop("_FillValue", None))
         variable.set_auto_maskandscale(False)
         variable.setncatts(attributes)
@@ -86,12 +87,8 @@ def test_attributes_of_string_type(qdeim):
     write("NETCDF4", field("i1", -3))
     with netCDF4.Dataset("data", "a") as file:
         file.createVariable("lat", "f8", ("time", "x"))[:] = 1
-        for key, text in {
-            "_Unsigned": "true",
-            "coordinates": "lat",
-            "scale_factor": "2",
-            "missing_value": "NA",
-        }.items():
+        attributes = {"_Unsigned": "true", "coordinates": "lat", "scale_factor": "2", "missing_value": "NA"}
+        for key, text in attributes.items():
             file["u"].setncattr_string(key, text)
     np.testing.assert_array_equal(read("data"), 2.0 * field("u1", 253).T)
     assert "missing_value is not a number" in qdeim(*POD).err
@@ -159,7 +156,9 @@ def test_a_saturated_pixel_is_data_but_an_unwritten_snapshot_is_not(qdeim, stora
 def test_a_dimension_of_real_and_imaginary_parts(rng, kind, parts):
     pairs = rng.standard_normal((4, 9, 2)).astype("f4")
     with netCDF4.Dataset("data", "w", format=kind) as file:
-        file.createDimension("time", None), file.createDimension("x", 9), file.createDimension(parts, 2)
+        file.createDimension("time", None)
+        file.createDimension("x", 9)
+        file.createDimension(parts, 2)
         file.createVariable("u", "f4", ("time", "x", parts))[:, 1:] = pairs[:, 1:]
     np.testing.assert_array_equal(read("data")[1:], by_netcdf4(auto_complex=True)[1:])
     assert np.isnan(read("data")[0]).all()
