@@ -109,7 +109,8 @@ class Zarr(Container):
 def _marks_missing(value: Any, attributes: dict[str, Any]) -> bool:
     """Tell whether a stored value will be decoded as missing."""
     marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
-    return bool(np.isnan(value)) or any(np.any(value == mark) for mark in marks)
+    with np.errstate(over="ignore"):  # a mark may lie beyond the range of the array's type
+        return bool(np.isnan(value)) or any(np.any(value == mark) for mark in marks)
 
 
 def read_attributes(array: Any) -> dict[str, Any]:
