@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from ..errors import QdeimError, UsageError
-from ..formats.address import Address, existing
-from ..formats.cf import base_name, described
+from ..formats.address import Address, expand_address
+from ..formats.cf import base_name, with_companions
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, reading
 from ..formats.files import Files
@@ -45,7 +45,7 @@ class Opened(NamedTuple):
             own_address = Address(address.path, entry.name)
             if container.format != "array":
                 container.files.opened(own_address)
-            arrays.append(Named(str(own_address), described(container, entry)))
+            arrays.append(Named(str(own_address), with_companions(container, entry)))
         return arrays
 
     def if_present(self, variable: str) -> list[Named]:
@@ -116,7 +116,7 @@ def _open_source(files: Files, source: Any, role: str) -> list[Opened]:
 
         return [Opened(Address(role), Memory(role, source, files))]
     inputs = []
-    for address in existing(os.fspath(source)):
+    for address in expand_address(os.fspath(source)):
         with reading(str(address)):
             inputs.append(Opened(address, open_container(address.path, files)))
     return inputs

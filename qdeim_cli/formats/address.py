@@ -51,19 +51,19 @@ def _nested(first: tuple[str, ...], second: tuple[str, ...]) -> bool:
     return all(mine == theirs for mine, theirs in zip(first, second, strict=False))
 
 
-def readings(text: str) -> Iterator[Address]:
+def possible_addresses(text: str) -> Iterator[Address]:
     """Every way to read an address, the whole text as a path first."""
     yield Address(text)
     for colon in re.finditer(":", text):
         yield Address(text[: colon.start()], text[colon.end() :].strip("/"))
 
 
-def existing(text: str) -> list[Address]:
+def expand_address(text: str) -> list[Address]:
     """The files that an input address stands for."""
-    for address in readings(text):
+    for address in possible_addresses(text):
         if address.path == STREAM or os.path.exists(address.path):
             return [address]
-    for address in readings(text):
+    for address in possible_addresses(text):
         if glob.has_magic(address.path) and (paths := glob.glob(address.path, recursive=True)):
             return [Address(path, address.name) for path in sorted(paths, key=by_numbers)]
     missing = text.split(":")[0]

@@ -70,7 +70,7 @@ def auxiliaries(entries: list[Entry]) -> set[str]:
     return {entry.name for entry in entries if describes(entry)}
 
 
-def described(container: Container, entry: Entry) -> Entry:
+def with_companions(container: Container, entry: Entry) -> Entry:
     """The entry with its companions, which are looked for on first use."""
     return entry if entry.companions else replace(entry, companions=cache(lambda: _companions(container, entry)))
 

@@ -10,9 +10,9 @@ from typing import Annotated, NamedTuple
 from ..errors import QdeimError
 from ..fields.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_within_limits, snapshot_axes
 from ..fields.inputs import Opened
-from ..formats.address import Address, by_numbers, existing, series_of
+from ..formats.address import Address, by_numbers, expand_address, series_of
 from ..formats.catalogue import FORMATS, Probe
-from ..formats.cf import described
+from ..formats.cf import with_companions
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
 from ..formats.lookup import look_up
@@ -123,7 +123,7 @@ def _list_files(source: str) -> list[Address]:
     """List the files that an address stands for. A folder that is no format of its own stands for all in it."""
     if os.path.isdir(source) and not any(kind.recognises(Probe(source)) for kind in FORMATS):
         source = os.path.join(glob.escape(source), "*")
-    return list(existing(source))
+    return list(expand_address(source))
 
 
 def _list_entries(container: Container, name: str) -> list[Entry]:
@@ -131,7 +131,7 @@ def _list_entries(container: Container, name: str) -> list[Entry]:
     entries = container.find(name) if name else container.entries()
     if not entries:
         entries = look_up(container, name)  # which says why, if it finds none either
-    return [described(container, entry) for entry in entries]
+    return [with_companions(container, entry) for entry in entries]
 
 
 def _count_values(array: ArrayInfo) -> int:
@@ -140,7 +140,7 @@ def _count_values(array: ArrayInfo) -> int:
 
 def _describe_default(container: Container, address: Address, axes: Sequence[int | str] | None) -> ArrayInfo:
     """Describe what `pod` reads from this address, or raise the error that it would."""
-    steps = [described(container, entry) for entry in look_up(container, address.name)]
+    steps = [with_companions(container, entry) for entry in look_up(container, address.name)]
     first = steps[0]
     label = str(Address(address.path, first.name))
     require_within_limits(label, matrix_shape(first, snapshot_axes(label, first, axes)))

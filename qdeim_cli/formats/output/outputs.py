@@ -10,7 +10,7 @@ from typing import BinaryIO, NamedTuple
 
 from ...engine.team import Team
 from ...errors import QdeimError, UsageError
-from ..address import STREAM, Address, readings
+from ..address import STREAM, Address, possible_addresses
 from ..catalogue import FORMATS, NETCDF, NPY, OPAQUE, TEXT, Format, imported
 from .atomic import Drafts, signals_deferred
 from .locks import exclusively
@@ -39,7 +39,7 @@ def _suffix(path: str) -> str:
 def _split_off_name(text: str) -> Address:
     """Read the text as PATH:NAME if no such file exists and PATH has a known suffix, and otherwise as a path."""
     if not os.path.exists(text):
-        _whole_path, *with_names = readings(text)
+        _whole_path, *with_names = possible_addresses(text)
         for address in with_names:
             if _suffix(address.path) in _FORMAT_BY_SUFFIX:
                 return address

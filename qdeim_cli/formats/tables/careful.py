@@ -13,7 +13,7 @@ from ..files import Files
 from .dialect import Line, is_empty_row, line_error, uncommented
 from .layout import TextLayout, warn_of_empty_row
 from .notes import is_remark, with_one_remark
-from .pieces import Piece, Texts, word_mark
+from .pieces import ParsedPiece, Texts, word_mark
 
 
 class NeedsComplex(Exception):
@@ -64,7 +64,7 @@ class CarefulParser:
         self._word_places = set(form.text_fields)
         self.faults: dict[int, QdeimError] = {}  # the first of each named column, which matters only if it is read
 
-    def parse(self, rows: list[Line]) -> Piece:
+    def parse(self, rows: list[Line]) -> ParsedPiece:
         lines = [text for _, text in rows]
         stray_words: Counter[int] = Counter()
         values = self._load(lines)
@@ -76,7 +76,7 @@ class CarefulParser:
             values = values.real
         field_at = self._form.dialect.field_at
         texts = {place: Texts.of(field_at(line, place) for line in lines) for place in self._kept}
-        return Piece(values, texts, stray_words)
+        return ParsedPiece(values, texts, stray_words)
 
     def _load(self, lines: list[str]) -> Array | None:
         """Read rows without gaps or faults with NumPy, which is much quicker than field by field."""

@@ -17,7 +17,7 @@ from ...engine.matrix import Array
 from .dialect import is_empty_row
 from .layout import TextLayout
 from .notes import is_remark
-from .pieces import Piece, Texts, word_mark
+from .pieces import ParsedPiece, Texts, word_mark
 from .source import LONGEST_LINE
 
 _MISSING = ["", "NA", "na", "N/A", "n/a", "NULL", "Null", "null"]
@@ -48,14 +48,14 @@ class CompiledParser:
         self._separator = form.dialect.separator or " "
         self._pool = pyarrow.system_memory_pool()  # the default one holds on to tens of megabytes for each thread
 
-    def parse(self, text: str) -> Piece | None:
+    def parse(self, text: str) -> ParsedPiece | None:
         """Parse lines that have no comments and end with a line feed. Return None unless each is a regular row."""
         try:
             return self._parse(text)
         except (_Refused, pyarrow.ArrowInvalid):
             return None
 
-    def _parse(self, text: str) -> Piece:
+    def _parse(self, text: str) -> ParsedPiece:
         form = self._form
         if len(text) >= LONGEST_LINE or "\ufeff" in text or ("(" in text and "()" in text):
             raise _Refused  # Arrow would skip a byte order mark, and take nan() for a number
@@ -74,7 +74,7 @@ class CompiledParser:
 
         values = np.empty((len(numbers), form.columns.stop - form.columns.start))
         _fill_columns(values, number_places - form.columns.start, numbers)
-        piece = Piece(values, {}, Counter())
+        piece = ParsedPiece(values, {}, Counter())
         for place, column in zip(text_places, coded, strict=True):
             self._add_texts(piece, place, _texts(column))
         return piece
@@ -158,7 +158,7 @@ class CompiledParser:
     def _numbers(self, batch: Any) -> Array:
         return batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=self._pool).to_numpy()
 
-    def _add_texts(self, piece: Piece, place: int, texts: Texts) -> None:
+    def _add_texts(self, piece: ParsedPiece, place: int, texts: Texts) -> None:
         form = self._form
         column = place - form.columns.start
         if place in self._kept:
@@ -175,7 +175,7 @@ class CompiledParser:
         else:
             self._add_numbers(piece, column, texts)
 
-    def _add_numbers(self, piece: Piece, column: int, texts: Texts) -> None:
+    def _add_numbers(self, piece: ParsedPiece, column: int, texts: Texts) -> None:
         dialect = self._form.dialect
         distinct = texts.distinct()
         numbers = np.zeros(len(distinct))

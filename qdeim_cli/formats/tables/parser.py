@@ -23,7 +23,7 @@ from ..files import Files
 from .careful import CarefulParser, NeedsComplex, RowFilter
 from .dialect import LINES_IN_A_CELL, Line, batches, line_error, may_have_comments, with_whole_quotes
 from .layout import TextLayout
-from .pieces import Piece, Texts
+from .pieces import ParsedPiece, Texts
 from .source import TextSource
 
 _BYTES_THAT_REPAY_IMPORT = 1 << 18
@@ -42,7 +42,7 @@ class Tally:
     words: Counter[int] = field(default_factory=Counter)
     texts: dict[int, list[Texts]] = field(default_factory=dict)
 
-    def add(self, piece: Piece, word_columns: list[int]) -> None:
+    def add(self, piece: ParsedPiece, word_columns: list[int]) -> None:
         self.filled += len(piece.values)
         gaps = np.isnan(piece.values)
         if gaps.any():
@@ -144,7 +144,7 @@ class Parser:
 
 class _Attempt(NamedTuple):
     text: str
-    piece: Piece | None  # None if the compiled parser did not take the text
+    piece: ParsedPiece | None  # None if the compiled parser did not take the text
 
 
 class _Pass:
@@ -158,14 +158,14 @@ class _Pass:
         self._engine = files.engine
         self._filter = RowFilter(source.path, files, form)
         self.careful = CarefulParser(source.path, form, kept, dtype)
-        self._compiled: Callable[[str], Piece | None] | None = None
+        self._compiled: Callable[[str], ParsedPiece | None] | None = None
         if dtype.kind == "f" and _repays_import(source, files):
             from .compiled import CompiledParser
 
             self._compiled = CompiledParser(form, kept, self.careful.faults).parse
         self._next_line = form.first_line
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[ParsedPiece]:
         size = _piece_size(self._engine.memory, self._engine.threads)
         texts = self._source.pieces(self._form.first_line, size)
         if self._compiled:
@@ -187,10 +187,10 @@ class _Pass:
             return _Attempt(text, None)
         return _Attempt(text, self._parse_compiled(text))
 
-    def _parse_compiled(self, text: str) -> Piece | None:
+    def _parse_compiled(self, text: str) -> ParsedPiece | None:
         return self._compiled(text) if self._compiled else None
 
-    def _parse_refused(self, text: str, later: Iterator[_Attempt]) -> Iterator[Piece]:
+    def _parse_refused(self, text: str, later: Iterator[_Attempt]) -> Iterator[ParsedPiece]:
         lines = with_whole_quotes(self._lines_until_quotes_end(text, later))
         for rows in batches(self._filter.rows(lines)):
             # Comments or blank lines may have been all that stood in the way.

@@ -52,7 +52,7 @@ class Texts:
 
 
 @dataclass(frozen=True)
-class Piece:
+class ParsedPiece:
     values: Array  # rows x columns; a column of words holds their marks
     texts: dict[int, Texts]  # by place, for those that were asked for
     stray_words: Counter[int]  # in each column that should hold numbers
