@@ -1,1 +1,1 @@
-"""Bytes to arrays and back: a module or folder per format. `table.FORMATS` lists them."""
+"""Bytes to arrays and back: a module or folder per format. `catalogue.FORMATS` lists them."""

@@ -20,21 +20,25 @@ NETCDF_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_SENTINEL = 999
+_SMALLEST_SENTINEL = 999  # a fill value of less magnitude, such as 0, may well be data
+# The key of an attribute of our own. It is true where `_FillValue` is only NetCDF's default for integers.
 UNDECLARED = "the fill value is a default"
 
 
 def with_native_fill(attributes: dict[str, Any], fill: Any) -> dict[str, Any]:
-    """The format's own fill value marks missing data if it is plainly a sentinel, and no attribute names another."""
-    if fill is None or "_FillValue" in attributes or not abs(complex(fill)) >= _SENTINEL:
+    """Add the format's own fill value as `_FillValue`, if it is plainly a sentinel and no attribute names another."""
+    if fill is None or "_FillValue" in attributes:
+        return attributes
+    is_sentinel = abs(complex(fill)) >= _SMALLEST_SENTINEL  # false for NaN
+    if not is_sentinel:
         return attributes
     # A measurement can reach the default for integers, which lies at the end of the type's range.
-    reachable = isinstance(fill, int | np.integer) and int(fill) in NETCDF_FILLS.values()
-    return attributes | {"_FillValue": fill, UNDECLARED: reachable}
+    is_reachable = isinstance(fill, int | np.integer) and int(fill) in NETCDF_FILLS.values()
+    return attributes | {"_FillValue": fill, UNDECLARED: is_reachable}
 
 
 def as_complex(values: Array) -> Array:
-    """Join (real, imag) records; other values pass."""
+    """Join (real, imag) records into complex numbers. Return any other values as they are."""
     if values.dtype.names is None:
         return values
     real, imaginary = values.dtype.names

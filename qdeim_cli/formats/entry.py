@@ -1,4 +1,8 @@
-"""What every input format provides: a container of named arrays."""
+"""What every input format provides: a container of named arrays.
+
+A *container* is an open input. An *entry* describes one of its arrays, without reading the values.
+A *reader* returns the values in a *box*, which is a slice for each axis.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,6 +24,7 @@ Reader = Callable[[Box], Array]
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im")}
 # NetCDF has no complex type; by convention a last dimension with one of these names holds the two parts.
 _COMPLEX_DIMENSIONS = {"_pfnc_complex", "complex", "ri"}
+_LONGEST_DETAIL = 200  # characters of a library's message
 
 
 @dataclass(frozen=True)
@@ -48,16 +53,22 @@ class Entry:
     plain_chunks: bool = False  # the chunks are stored as they are, so any part of one reads as from a plain file
 
     def __post_init__(self) -> None:
-        named = len(self.dimensions) == len(self.shape) > 1 and self.dimensions[-1] in _COMPLEX_DIMENSIONS
-        if named and self.shape[-1] == 2 and self.dtype.kind == "f":
-            pair = np.dtype([("real", self.dtype), ("imag", self.dtype)])
-            vars(self).update(  # the fields are frozen
-                shape=self.shape[:-1],
-                dtype=pair,
-                load=partial(_load_pairs, self.load, pair),
-                dimensions=self.dimensions[:-1],
-                chunks=self.chunks and self.chunks[:-1],
-            )
+        """Present a last dimension of real and imaginary parts as one (real, imag) record."""
+        if not self._ends_in_complex_dimension():
+            return
+        pair = np.dtype([("real", self.dtype), ("imag", self.dtype)])
+        vars(self).update(  # the fields are frozen
+            shape=self.shape[:-1],
+            dtype=pair,
+            load=partial(_load_pairs, self.load, pair),
+            dimensions=self.dimensions[:-1],
+            chunks=None if self.chunks is None else self.chunks[:-1],
+        )
+
+    def _ends_in_complex_dimension(self) -> bool:
+        if len(self.shape) < 2 or len(self.dimensions) != len(self.shape):
+            return False
+        return self.dimensions[-1] in _COMPLEX_DIMENSIONS and self.shape[-1] == 2 and self.dtype.kind == "f"
 
     @property
     def size(self) -> int:
@@ -65,31 +76,41 @@ class Entry:
 
     @property
     def long_axes(self) -> int:
+        """Count the axes that have more than one element."""
         return sum(extent > 1 for extent in self.shape)
 
 
 def held(
     name: str, values: Array, dimensions: tuple[str, ...] = (), attributes: Mapping[str, Any] | None = None
 ) -> Entry:
-    """An array in memory. It can be pickled, as a result must be to leave a worker process."""
-    return Entry(name, values.shape, values.dtype, partial(_slicer, values), attributes or {}, dimensions)
+    """Make an entry for an array in memory. It can be pickled, as a result must be to leave a worker process."""
+    return Entry(name, values.shape, values.dtype, partial(_load_held, values), attributes or {}, dimensions)
 
 
-def _slicer(values: Array) -> Reader:
+def _load_held(values: Array) -> Reader:
     return values.__getitem__
 
 
 def whole(entry: Entry) -> Array:
-    """All its values, as they are stored."""
-    return np.asarray(entry.load()(tuple(slice(0, extent) for extent in entry.shape)))
+    """Read all of an entry's values, as they are stored."""
+    read = entry.load()
+    box = tuple(slice(0, extent) for extent in entry.shape)
+    return np.asarray(read(box))
 
 
 def _load_pairs(load: Callable[[], Reader], pair: np.dtype) -> Reader:
-    read = load()
-    return lambda box: np.ascontiguousarray(read((*box, slice(0, 2))), pair[0]).view(pair)[..., 0]
+    """Turn a reader of (..., 2) real numbers into one of (...) records of the type `pair`."""
+    read_parts = load()
+
+    def read_pairs(box: Box) -> Array:
+        parts = np.ascontiguousarray(read_parts((*box, slice(0, 2))), pair["real"])
+        return parts.view(pair)[..., 0]
+
+    return read_pairs
 
 
 def is_complex_pair(dtype: np.dtype) -> bool:
+    """Tell whether a record type holds a real and an imaginary part."""
     names = tuple(name.lower() for name in dtype.names or ())
     return names in _COMPLEX_FIELDS and all(dtype[index].kind in "iuf" for index in (0, 1))
 
@@ -99,14 +120,16 @@ def is_numeric(dtype: np.dtype) -> bool:
 
 
 def text_of(value: Any) -> str:
-    """An attribute as text. NetCDF 4 stores one of string type as a list, even of one."""
+    """Return an attribute's value as text. NetCDF 4 stores one of string type as a list, even of one."""
     if isinstance(value, list | tuple | np.ndarray):
         return " ".join(map(text_of, np.ravel(value)))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 class Container(ABC):
-    format: str
+    """An open input. Each format has a subclass."""
+
+    format: str  # its name, as users see it
     plain = False  # set for a basis or an index set, in which no column or array is taken for a coordinate
     sites: str | None = None  # set to the column that names each line's site, in a long table
 
@@ -115,37 +138,39 @@ class Container(ABC):
         self.files = files
 
     def accepts(self) -> bool:
-        """A second look, for a format that its first bytes cannot tell from another."""
+        """Take a second look at the file, for a format that its first bytes cannot tell from another."""
         return True
 
     @abstractmethod
     def entries(self) -> list[Entry]:
-        """All numeric arrays."""
+        """Return all numeric arrays."""
 
     def find(self, name: str) -> list[Entry]:
-        """The array of this name, or all arrays in the group of this name."""
-        return [entry for entry in self.entries() if not name or f"{entry.name}/".startswith(f"{name}/")]
+        """Return the array of this name, or all arrays in the group of this name, or all if it is empty."""
+        if not name:
+            return list(self.entries())
+        return [entry for entry in self.entries() if entry.name == name or entry.name.startswith(f"{name}/")]
 
     def attributes(self) -> Mapping[str, Any]:
-        """Those of the file itself."""
+        """Return the attributes of the file itself."""
         return {}
 
     def labels(self, group: str) -> list[Entry]:
-        """The arrays of text in a group."""
+        """Return the arrays of text in a group."""
         return []
 
     def records(self) -> dict[str, list[str]] | None:
-        """For a small table with a header: each column's fields, as text. None for any other input."""
+        """Return each column's fields as text, if this is a small table with a header, and otherwise None."""
         return None
 
     def names(self) -> list[str]:
-        """What to offer when a name is not found."""
+        """Return the names to offer when one is not found."""
         return [entry.name for entry in self.entries() if entry.name]
 
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """Libraries raise all kinds of exception for a damaged file; give each the file's name and the likely cause."""
+    """Give the file's name and the likely cause to whatever a library raises for a damaged file."""
     try:
         yield
     except (QdeimError, MemoryError):
@@ -153,11 +178,12 @@ def reading(name: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.filename and error.strerror:
             raise QdeimError(f"{name}: {error.strerror}") from error
-        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
         raise QdeimError(f"{name}: cannot be read ({detail}); the file may be cut short or damaged") from error
 
 
 def require_length(name: str, claimed: int, held: int) -> None:
+    """Refuse a file that holds fewer bytes than its header claims."""
     if claimed > held:
         raise QdeimError(
             f"{name}: the header claims {claimed:,} bytes but there are only {held:,}; the file is cut short or damaged"
@@ -165,7 +191,7 @@ def require_length(name: str, claimed: int, held: int) -> None:
 
 
 def checked_sparse(values: Any) -> Any:
-    """SciPy's kernels trust a sparse array's indices, so those from a file must be verified."""
+    """Verify the indices of a sparse array from a file, since SciPy's kernels trust them. Return the array."""
     if hasattr(values, "check_format"):
         values.check_format(full_check=True)
     return values

@@ -20,12 +20,25 @@ from .address import Address
 _KEPT_OPEN = 48
 # Loading a small file whole may draw on the interpreter's allowance.
 _LOADING_ALLOWANCE = 48 * MIB
-_KEPT_IN_MEMORY = 4 * MIB
-_INDEX_BYTES = 16 * MIB
+_KEPT_IN_MEMORY = 4 * MIB  # of all the arrays that were loaded whole
+_INDEX_BYTES = 16 * MIB  # of all the indexes of chunks
+_DIGITS = re.compile(r"[\d,]+")
+
+
+class _SharedHandle:
+    """An open file, and a count of the uses that have not ended."""
+
+    def __init__(self, opening: AbstractContextManager[Any]) -> None:
+        self.cleanup = ExitStack()
+        self.handle = self.cleanup.enter_context(opening)
+        self.users = 0
 
 
 class Files:
-    """`opened` hears of every array that is read, so that no output replaces it."""
+    """The state that all readers of a run share.
+
+    `opened` hears of every array that is read, so that no output replaces it. `cleanup` is closed when the run ends.
+    """
 
     def __init__(
         self, engine: Engine, warn: Callable[[str], None], opened: Callable[[Address], None], stdin: BinaryIO | None
@@ -36,23 +49,29 @@ class Files:
         self.stdin = stdin
         self.cleanup = ExitStack()
         self._handles: dict[tuple[str, Callable[[str], Any]], Any] = {}
-        self._in_use: dict[Hashable, tuple[Any, ExitStack, list[None]]] = {}
-        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        self._most_handles = _KEPT_OPEN if descriptors < 0 else min(_KEPT_OPEN, descriptors // 4)
+        self._in_use: dict[Hashable, _SharedHandle] = {}
+        self._most_handles = _count_affordable_handles()
         self._lock = threading.Lock()
         self._bytes_in_memory = 0
         self._index_bytes = 0
         self._warned: set[str] = set()
 
-    def warn_once(self, name: str, doubt: str) -> None:
-        """For what may hold of every file in a run: only the first is named."""
-        if (kind := re.sub(r"[\d,]+", "", doubt)) not in self._warned:
+    def warn_once(self, name: str, message: str) -> None:
+        """Warn of something that may hold of every file in a run, and name only the first.
+
+        Messages that differ only in their numbers count as the same.
+        """
+        kind = _DIGITS.sub("", message)
+        if kind not in self._warned:
             self._warned.add(kind)
-            self.warn(f"{name}: {doubt}")
+            self.warn(f"{name}: {message}")
 
     @contextmanager
     def handle(self, path: str, open_file: Callable[[str], AbstractContextManager[Any]]) -> Iterator[Any]:
-        """The first few files stay open. The rest are opened for each use, so thousands need few descriptors."""
+        """Yield what `open_file` gives for a path.
+
+        The first few files stay open. The rest are opened for each use, so thousands need few descriptors.
+        """
         key = (path, open_file)
         with self._lock:
             if key not in self._handles and len(self._handles) < self._most_handles:
@@ -60,31 +79,31 @@ class Files:
         if key in self._handles:
             yield self._handles[key]
         else:
-            with self._borrowed(path, open_file) as handle:
+            with self._open_briefly(path, open_file) as handle:
                 yield handle
 
     @contextmanager
-    def _borrowed(self, path: str, open_file: Callable[[str], AbstractContextManager[Any]]) -> Iterator[Any]:
-        """Uses that overlap in one thread share a handle, which the last of them closes."""
+    def _open_briefly(self, path: str, open_file: Callable[[str], AbstractContextManager[Any]]) -> Iterator[Any]:
+        """Open a file for one use. Uses that overlap in one thread share a handle, which the last of them closes."""
         key = (threading.get_ident(), path, open_file)
         if key not in self._in_use:
-            closing = ExitStack()
-            self._in_use[key] = closing.enter_context(open_file(path)), closing, []
-        handle, closing, users = self._in_use[key]
-        users.append(None)
+            self._in_use[key] = _SharedHandle(open_file(path))
+        shared = self._in_use[key]
+        shared.users += 1
         try:
-            yield handle
+            yield shared.handle
         finally:
-            users.pop()
-            if not users:
+            shared.users -= 1
+            if shared.users == 0:
                 del self._in_use[key]
-                closing.close()
+                shared.cleanup.close()
 
     def opener(self, path: str) -> Opener:
-        return lambda: self.handle(path, _descriptor)
+        """Return a function that lends a descriptor of the file."""
+        return lambda: self.handle(path, _open_descriptor)
 
     def require_room(self, name: str, size: float, remedy: str) -> None:
-        """For formats that can only be loaded whole."""
+        """Refuse an array that can only be loaded whole, if its `size` in bytes does not fit the budget."""
         if size > _LOADING_ALLOWANCE:
             self.engine.require(size, f"{name} cannot be streamed ({remedy}), and loading it")
 
@@ -96,25 +115,35 @@ class Files:
         return True
 
     def keep(self, values: Array) -> Callable[[Box], Array]:
-        """A reader for an array that was loaded whole. All but the first few megabytes move to scratch space."""
+        """Return a reader for an array that was loaded whole. All but the first few megabytes move to scratch space."""
         if self._bytes_in_memory + values.nbytes <= _KEPT_IN_MEMORY:
             self._bytes_in_memory += values.nbytes
             return values.__getitem__
         fortran = values.flags.f_contiguous
         scratch = self.engine.scratch
-        return scratch.array(scratch.append(values.T if fortran else values), values.shape, values.dtype, fortran)
+        offset = scratch.append(values.T if fortran else values)
+        return scratch.array(offset, values.shape, values.dtype, fortran)
 
     def spool(self, stream: Any, limit: int) -> tuple[int, int]:
         """Copy up to `limit` bytes to scratch space, and return their offset and count."""
         scratch = self.engine.scratch
         start = scratch.size
-        while data := stream.read(min(MIB, limit - (scratch.size - start))):
+        end = start + limit
+        while data := stream.read(min(MIB, end - scratch.size)):
             scratch.append(np.frombuffer(data, np.uint8))
         return start, scratch.size - start
 
 
+def _count_affordable_handles() -> int:
+    """Return how many files may stay open: at most a quarter of what the system allows."""
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft_limit < 0:  # unlimited
+        return _KEPT_OPEN
+    return min(_KEPT_OPEN, soft_limit // 4)
+
+
 @contextmanager
-def _descriptor(path: str) -> Iterator[int]:
+def _open_descriptor(path: str) -> Iterator[int]:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         yield descriptor
