@@ -7,7 +7,7 @@ import io
 from collections import Counter
 from collections.abc import Collection
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow
@@ -21,31 +21,37 @@ from .pieces import ParsedPiece, Texts, word_mark
 from .source import LONGEST_LINE
 
 _MISSING = ["", "NA", "na", "N/A", "n/a", "NULL", "Null", "null"]
-_MANY_COLUMNS = 200
+_MANY_COLUMNS = 200  # from here on, the numbers are read as a single column
 _FEWEST_BYTES_IN_A_COLUMN = 128  # with fewer, Arrow's cost for each column outweighs its speed
 _NUMBER = pyarrow.float64()
 _CODED_TEXT = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
 _SPACE, _TAB, _LINE_FEED = b" \t\n"
+# Unicode's other white space, of which U+3000 is the last.
 _ODD_BLANKS = [blank for blank in map(chr, range(0x3001)) if blank.isspace() and blank not in " \t\n"]
 
 
 class _Refused(Exception):
-    pass
+    """The piece must go to the careful parser."""
+
+
+class _ArrowFields(NamedTuple):
+    numbers: Array  # rows x the places of numbers
+    texts: list[Any]  # Arrow's dictionary-coded column for each place of text
 
 
 class CompiledParser:
-    """`parse` may run on several threads at once.
+    """Parses the pieces of one table. `parse` may run on several threads at once.
 
     The fields at the `kept` places are returned as text too. `faulty` has the columns in which a field that is no
     number has been reported already; it may grow between pieces.
     """
 
-    def __init__(self, form: TextLayout, kept: Collection[int], faulty: Collection[int]) -> None:
-        self._form = form
+    def __init__(self, layout: TextLayout, kept: Collection[int], faulty: Collection[int]) -> None:
+        self._layout = layout
         self._kept = kept
         self._faulty = faulty
-        self._word_places = set(form.text_fields)
-        self._separator = form.dialect.separator or " "
+        self._word_places = set(layout.word_places)
+        self._separator = layout.dialect.separator or " "
         self._pool = pyarrow.system_memory_pool()  # the default one holds on to tens of megabytes for each thread
 
     def parse(self, text: str) -> ParsedPiece | None:
@@ -56,57 +62,65 @@ class CompiledParser:
             return None
 
     def _parse(self, text: str) -> ParsedPiece:
-        form = self._form
+        layout = self._layout
         if len(text) >= LONGEST_LINE or "\ufeff" in text or ("(" in text and "()" in text):
             raise _Refused  # Arrow would skip a byte order mark, and take nan() for a number
         data = text.encode()
-        if form.dialect.separator is None:
+        if layout.dialect.separator is None:
             if any(blank in text for blank in _ODD_BLANKS):
                 raise _Refused  # these separate fields too
             data = _single_spaced(data)
-        number_places, text_places = self._places(quoted='"' in text)
+        number_places, text_places = self._divide_places(has_quotes='"' in text)
         is_one_run = number_places[-1] - number_places[0] + 1 == len(number_places)
         if is_one_run and len(number_places) >= _MANY_COLUMNS:
-            numbers, coded = self._read_wide(data, number_places, text_places)
+            fields = self._read_wide(data, number_places, text_places)
         else:
-            numbers, coded = self._read_by_column(data, number_places, text_places)
+            fields = self._read_by_column(data, number_places, text_places)
+        numbers = fields.numbers
         _refuse_empty_rows(text, numbers)
 
-        values = np.empty((len(numbers), form.columns.stop - form.columns.start))
-        _fill_columns(values, number_places - form.columns.start, numbers)
-        piece = ParsedPiece(values, {}, Counter())
-        for place, column in zip(text_places, coded, strict=True):
-            self._add_texts(piece, place, _texts(column))
+        values = np.empty((len(numbers), layout.columns.stop - layout.columns.start))
+        _fill_columns(values, number_places - layout.columns.start, numbers)
+        piece = ParsedPiece(values, texts={}, stray_words=Counter())
+        for place, column in zip(text_places, fields.texts, strict=True):
+            self._add_texts(piece, place, _convert_texts(column))
         return piece
 
-    def _places(self, quoted: bool) -> tuple[Array, list[int]]:
+    def _divide_places(self, has_quotes: bool) -> tuple[Array, list[int]]:
         """Return the places to read as numbers, and those to read as text."""
-        start, stop = self._form.columns.start, self._form.columns.stop
-        faulty = [start + column for column in list(self._faulty)]
-        others = sorted({*self._word_places, *self._kept, *faulty, *range(stop, self._form.fields)})
-        number_places = np.delete(np.arange(self._form.fields), np.array(others, int))
+        start = self._layout.columns.start
+        stop = self._layout.columns.stop
+        faulty = [start + column for column in list(self._faulty)]  # a copy, since another thread may add to it
+        others = sorted({*self._word_places, *self._kept, *faulty, *range(stop, self._layout.field_count)})
+        number_places = np.delete(np.arange(self._layout.field_count), np.array(others, int))
         if not number_places.size:
             raise _Refused
         # Row labels matter only for the quotes that they may hold.
-        return number_places, [place for place in others if place >= start or place in self._kept or quoted]
+        return number_places, [place for place in others if place >= start or place in self._kept or has_quotes]
 
-    def _read_by_column(self, data: bytes, number_places: Array, text_places: list[int]) -> tuple[Array, list[Any]]:
-        """Return the numbers as rows x places, and Arrow's column for each place of text."""
-        if len(data) < _FEWEST_BYTES_IN_A_COLUMN * self._form.fields:
+    def _read_by_column(self, data: bytes, number_places: Array, text_places: list[int]) -> _ArrowFields:
+        """Read each place as a column of Arrow's."""
+        if len(data) < _FEWEST_BYTES_IN_A_COLUMN * self._layout.field_count:
             raise _Refused
         types = dict.fromkeys(number_places.tolist(), _NUMBER) | dict.fromkeys(text_places, _CODED_TEXT)
-        batch = self._read(data, self._form.fields, types)
+        batch = self._read(data, self._layout.field_count, types)
         if b'"' in data and batch.num_rows != data.count(b"\n"):
-            raise _Refused
+            raise _Refused  # a quote has joined lines
         count = len(number_places)
-        return self._numbers(batch.select(range(count))), batch.columns[count:]
+        numbers = self._convert_numbers(batch.select(range(count)))
+        return _ArrowFields(numbers, texts=batch.columns[count:])
 
-    def _read_wide(self, data: bytes, number_places: Array, text_places: list[int]) -> tuple[Array, list[Any]]:
-        """Do the same for one run of numbers, which are read as a single column, since each costs time and memory."""
+    def _read_wide(self, data: bytes, number_places: Array, text_places: list[int]) -> _ArrowFields:
+        """Read a table whose numbers stand side by side, in one *run* on each line, between *margins* of text.
+
+        The runs are read as a single column, since each column costs Arrow time and memory.
+        """
         separator = self._separator.encode()
-        count, before = len(number_places), int(number_places[0])
-        after = self._form.fields - before - count
-        runs, margins = [], []
+        count = len(number_places)
+        before = int(number_places[0])
+        after = self._layout.field_count - before - count
+        runs = []
+        margins = []
         for line in io.BytesIO(data):  # several times as fast as `split`
             *leading, rest = line[:-1].split(separator, before)
             run, *trailing = rest.rsplit(separator, after)
@@ -115,24 +129,30 @@ class CompiledParser:
             runs.append(run)
             margins.append(separator.join([*leading, *trailing]) + b"\n")
 
+        numbers = self._read_runs(runs, count)
+        if not text_places:
+            return _ArrowFields(numbers, texts=[])
+        places_in_margins = [place if place < before else place - count for place in text_places]
+        batch = self._read(b"".join(margins), before + after, dict.fromkeys(places_in_margins, _CODED_TEXT))
+        if batch.num_rows != len(runs):
+            raise _Refused
+        return _ArrowFields(numbers, texts=batch.columns)
+
+    def _read_runs(self, runs: list[bytes], count: int) -> Array:
+        """Return runs x `count` numbers, which are read with each on a line of its own."""
+        separator = ord(self._separator)
         joined = np.frombuffer(b"\n".join([*runs, b""]), np.uint8)
-        is_separator = joined == ord(separator)
+        is_separator = joined == separator
         starts = np.cumsum([0, *(len(run) + 1 for run in runs)]).tolist()
         if any(np.count_nonzero(is_separator[start:stop]) != count - 1 for start, stop in pairwise(starts)):
             raise _Refused
-        stacked = joined ^ (is_separator.view(np.uint8) * np.uint8(ord(separator) ^ _LINE_FEED))
-        numbers = self._numbers(self._read(stacked, 1, {0: _NUMBER}))
+        # Turn each separator into a line feed without a branch, by flipping the bits in which the two differ.
+        flips = is_separator.view(np.uint8) * np.uint8(separator ^ _LINE_FEED)
+        one_per_line = np.bitwise_xor(joined, flips, out=flips)
+        numbers = self._convert_numbers(self._read(one_per_line, 1, {0: _NUMBER}))
         if numbers.size != len(runs) * count:
             raise _Refused
-
-        coded = []
-        if text_places:
-            places = [place if place < before else place - count for place in text_places]
-            batch = self._read(b"".join(margins), before + after, dict.fromkeys(places, _CODED_TEXT))
-            if batch.num_rows != len(runs):
-                raise _Refused
-            coded = batch.columns
-        return numbers.reshape(len(runs), count), coded
+        return numbers.reshape(len(runs), count)
 
     def _read(self, data: bytes | Array, fields: int, types: dict[int, Any]) -> Any:
         """Return Arrow's batch of the fields that are given a type, in that order."""
@@ -145,7 +165,7 @@ class CompiledParser:
                 column_types={names[place]: kind for place, kind in types.items()},
                 include_columns=[names[place] for place in types],
                 null_values=_MISSING,
-                decimal_point="," if self._form.dialect.decimal_comma else ".",
+                decimal_point="," if self._layout.dialect.decimal_comma else ".",
                 check_utf8=False,
             ),
             self._pool,
@@ -155,28 +175,31 @@ class CompiledParser:
             raise _Refused
         return batches[0]
 
-    def _numbers(self, batch: Any) -> Array:
+    def _convert_numbers(self, batch: Any) -> Array:
+        """Return a batch as rows x columns, with NaN for missing values."""
         return batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=self._pool).to_numpy()
 
     def _add_texts(self, piece: ParsedPiece, place: int, texts: Texts) -> None:
-        form = self._form
-        column = place - form.columns.start
+        """Put a place that was read as text into the piece: as text if it is kept, and as its column's values."""
+        layout = self._layout
+        column = place - layout.columns.start
         if place in self._kept:
             piece.texts[place] = texts
         if column < 0:
             return
-        if place >= form.columns.stop:
+        if place >= layout.columns.stop:
             if texts.joined.strip():
                 raise _Refused  # a value after the trailing separator
         elif place in self._word_places:
             shapes = texts.shapes()
-            marks = np.array([word_mark(form.dialect, shape) for shape in shapes.distinct()])
+            marks = np.array([word_mark(layout.dialect, shape) for shape in shapes.distinct()])
             piece.values[:, column] = marks[shapes.codes][texts.codes]
         else:
             self._add_numbers(piece, column, texts)
 
     def _add_numbers(self, piece: ParsedPiece, column: int, texts: Texts) -> None:
-        dialect = self._form.dialect
+        """Parse a column that was read as text, because it is kept or has faults. A known fault gives 0."""
+        dialect = self._layout.dialect
         distinct = texts.distinct()
         numbers = np.zeros(len(distinct))
         is_word = np.zeros(len(distinct), bool)
@@ -192,7 +215,8 @@ class CompiledParser:
         piece.stray_words[column] = int(np.count_nonzero(is_word[texts.codes]))
 
 
-def _texts(column: Any) -> Texts:
+def _convert_texts(column: Any) -> Texts:
+    """Turn Arrow's dictionary-coded column into `Texts`."""
     distinct = column.dictionary.to_pylist()
     characters = "".join(distinct)
     if '"' in characters or "\n" in characters:

@@ -1,8 +1,12 @@
-"""Dates as people write them, and as CF's numbers."""
+"""Dates as people write them, and as CF's numbers.
+
+A date such as 01/02/2024 can be read *both ways*: with the day first, or the month. Each date is therefore turned into
+two moments, in that order, until its column shows which is meant. For most spellings the two are equal.
+"""
 
 import re
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,7 +22,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
 _CLOCK = (
     r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?\s*(?P<half>[ap]m)?"
-    r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<east>\d\d):?(?P<past>\d\d)?)?"
+    r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?"
 )
 _SPELLINGS = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{day}(?:(?:T|_|,?\s+){_CLOCK})?", re.I | re.ASCII)
@@ -32,12 +36,13 @@ _SPELLINGS = [
         rf"{_MONTH}[- ](?:(?P<day>\d\d?)(?:st|nd|rd|th)?,? )?(?P<year>\d{{4}})",
     )
 ]
-_DAY = 86400
+_COMPACT_DATE = re.compile(r"[12]\d{3}(?:0\d|1[012])[0-3]\d")
+_DAY = 86400  # seconds
 _ROWS_AT_ONCE = 1 << 16
 _REMEDY = "write dates as year-month-day, such as 2024-01-31"
 
 
-def _match(field: str) -> re.Match[str] | None:
+def _match_date(field: str) -> re.Match[str] | None:
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(field):
             return match
@@ -45,21 +50,23 @@ def _match(field: str) -> re.Match[str] | None:
 
 
 def is_date(field: str, named_so: bool = False) -> bool:
-    """20240131 is a number, unless its column is named as a date."""
-    if field.isdigit() and not (named_so and re.fullmatch(r"[12]\d{3}(?:0\d|1[012])[0-3]\d", field)):
+    """Tell whether a field is spelt as a date. 20240131 is a number, unless its column is named as a date."""
+    if field.isdigit() and not (named_so and _COMPACT_DATE.fullmatch(field)):
         return False
-    return _match(field) is not None
+    return _match_date(field) is not None
 
 
 def is_clock(field: str) -> bool:
+    """Tell whether a field is a time of day."""
     return ":" in field and bool(re.fullmatch(_CLOCK, field, re.IGNORECASE))
 
 
-def _seconds(
+@np.errstate(invalid="ignore", over="ignore")  # a table's parts of dates may be huge or infinite
+def _count_seconds(
     year: Array, month: Array, day: Number = 1, hour: Number = 0, minute: Number = 0, second: Number = 0
 ) -> Array:
     """Return seconds since 1970, and NaN for a moment that does not exist."""
-    year = year + np.select([year >= 100, year >= 50], [0, 1900], 2000)
+    year = year + np.select([year >= 100, year >= 50], [0, 1900], 2000)  # two digits mean 1950 to 2049
     exists = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12)
     months = np.where(exists, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
     days = _first_day(months) + day - 1
@@ -73,7 +80,7 @@ def _first_day(months: Array) -> Array:
     return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
-class _Alike:
+class _SameShapeDates:
     """Dates that differ only in their digits, so that one match shows where the parts of them all are."""
 
     def __init__(self, match: re.Match[str], fields: list[str]) -> None:
@@ -84,25 +91,35 @@ class _Alike:
     def both_ways(self) -> Array:
         """Return dates x 2 seconds: if the day comes first, and if the month does."""
         if "either" in self._parts:
-            one, other = self._whole("either"), self._whole("other")
-            return np.column_stack([self._moments(other, one), self._moments(one, other)])
+            first = self._read_integers("either")
+            second = self._read_integers("other")
+            day_first = self._read_moments(month=second, day=first)
+            month_first = self._read_moments(month=first, day=second)
+            return np.column_stack([day_first, month_first])
         written = self._parts["month"]
         if written.isdigit():
-            month = self._whole("month")
+            month = self._read_integers("month")
         else:
             month = np.full(len(self._characters), _MONTHS.index(written.lower()) + 1)
-        moments = self._moments(month, self._whole("day", absent=1))
+        moments = self._read_moments(month, self._read_integers("day", absent=1))
         return np.column_stack([moments, moments])
 
-    def _moments(self, month: Array, day: Array) -> Array:
-        hour = self._whole("hour")
-        if self._parts["half"]:
-            hour = hour % 12 + (12 if self._parts["half"].lower() == "pm" else 0)
-        local = _seconds(self._whole("year"), month, day, hour, self._whole("minute"), self._second())
-        offset = 3600 * self._whole("east") + 60 * self._whole("past")
+    def _read_moments(self, month: Array, day: Array) -> Array:
+        """Return each date's seconds since 1970, in UTC."""
+        hour = self._read_integers("hour")
+        half = self._parts["half"]
+        if half:
+            hour %= 12
+            if half.lower() == "pm":
+                hour += 12
+        year = self._read_integers("year")
+        minute = self._read_integers("minute")
+        local = _count_seconds(year, month, day, hour, minute, self._read_seconds())
+        offset = 3600 * self._read_integers("zone_hours") + 60 * self._read_integers("zone_minutes")
         return local + offset if self._parts["sign"] == "-" else local - offset
 
-    def _whole(self, part: str, absent: int = 0) -> Array:
+    def _read_integers(self, part: str, absent: int = 0) -> Array:
+        """Read a part of each date from its digits, or give `absent` if this spelling lacks the part."""
         if not self._parts.get(part):
             return np.full(len(self._characters), absent)
         number = np.zeros(len(self._characters), np.int64)
@@ -110,34 +127,40 @@ class _Alike:
             number = 10 * number + (self._characters[:, place] - ord("0"))
         return number
 
-    def _second(self) -> Array:
+    def _read_seconds(self) -> Array:
+        """Read the seconds of each date, which may have decimals after a point or a comma."""
         if len(self._parts["second"] or "") <= 2:
-            return self._whole("second")
+            return self._read_integers("second")
         start, stop = self._match.span("second")
         characters = self._characters[:, start:stop].copy()
         characters[:, 2] = ord(".")
         return characters.view(f"S{stop - start}")[:, 0].astype(float)
 
 
-def _both_ways(texts: "Texts") -> Array:
+def _read_both_ways(texts: "Texts") -> Array:
     """Return rows x 2 seconds: if the day comes first, and if the month does. What is no date is NaN."""
     fields = np.array(texts.distinct(), object)
     shapes = texts.shapes()
-    groups = np.split(np.argsort(shapes.codes, kind="stable"), np.cumsum(np.bincount(shapes.codes))[:-1])
+    by_shape = np.argsort(shapes.codes, kind="stable")
+    group_ends = np.cumsum(np.bincount(shapes.codes))
+    groups = np.split(by_shape, group_ends[:-1])
     moments = np.full((len(fields), 2), np.nan)
     for shape, group in zip(shapes.distinct(), groups, strict=True):
-        if match := _match(shape):
-            moments[group] = _Alike(match, fields[group].tolist()).both_ways()
+        match = _match_date(shape)
+        if match:
+            moments[group] = _SameShapeDates(match, fields[group].tolist()).both_ways()
     return moments[texts.codes]
 
 
 def written_seconds(column: Iterable["Texts"], refuse: Refusal) -> Array:
     """Return seconds since 1970, in UTC where a zone is given. The column must show if day or month comes first."""
     possible = np.array([True, True])  # day first, and month first
-    parts, rows = [], 0
+    parts = []
+    rows = 0
     for texts in column:
-        moments = _both_ways(texts)
+        moments = _read_both_ways(texts)
         if np.isnan(moments).any():
+            # Rows x 2: whether each way fits all the dates down to that row.
             possible_so_far = possible & np.logical_and.accumulate(~np.isnan(moments))
             possible = possible_so_far[-1]
             if not possible.any():
@@ -152,15 +175,17 @@ def written_seconds(column: Iterable["Texts"], refuse: Refusal) -> Array:
         if differs.any():
             problem = f"has an ambiguous date: the day or the month may come first; {_REMEDY}"
             raise refuse(int(differs.argmax()), problem)
-    return np.concatenate([moments[:, possible.argmax()] for moments in parts])
+    way = possible.argmax()
+    return np.concatenate([moments[:, way] for moments in parts])
 
 
 def calendar_seconds(columns: Array, refuse: Refusal) -> Array:
     """Return seconds since 1970, from lines x (year, month, ...)."""
     seconds = np.empty(len(columns))
     for rows in split(slice(0, len(columns)), _ROWS_AT_ONCE):
-        is_whole = (columns[rows, :3] % 1 == 0).all(axis=1)
-        seconds[rows] = np.where(is_whole, _seconds(*columns[rows].T), np.nan)
+        with np.errstate(invalid="ignore"):  # infinity has no remainder
+            is_whole = (columns[rows, :3] % 1 == 0).all(axis=1)  # the year, month and day
+        seconds[rows] = np.where(is_whole, _count_seconds(*columns[rows].T), np.nan)
     if np.isnan(seconds).any():
         row = int(np.isnan(seconds).argmax())
         written = " ".join(f"{part:g}" for part in columns[row])
@@ -168,8 +193,17 @@ def calendar_seconds(columns: Array, refuse: Refusal) -> Array:
     return seconds
 
 
-def as_cf(seconds: Array) -> tuple[Array, dict[str, str]]:
-    """The values and attributes of a time coordinate."""
-    unit, length = ("seconds", 1) if (seconds % _DAY).any() else ("days", _DAY)
-    units = f"{unit} since 1970-01-01 00:00:00"
-    return seconds / length, {"units": units, "calendar": "proleptic_gregorian", "standard_name": "time"}
+class TimeCoordinate(NamedTuple):
+    values: Array
+    attributes: dict[str, str]
+
+
+def as_cf(seconds: Array) -> TimeCoordinate:
+    """Turn seconds since 1970 into a CF coordinate, which counts days if all are whole days."""
+    unit = "seconds" if (seconds % _DAY).any() else "days"
+    attributes = {
+        "units": f"{unit} since 1970-01-01 00:00:00",
+        "calendar": "proleptic_gregorian",
+        "standard_name": "time",
+    }
+    return TimeCoordinate(seconds / _DAY if unit == "days" else seconds, attributes)

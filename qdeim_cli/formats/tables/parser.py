@@ -23,7 +23,7 @@ from ..files import Files
 from .careful import CarefulParser, NeedsComplex, RowFilter
 from .dialect import LINES_IN_A_CELL, Line, batches, line_error, may_have_comments, with_whole_quotes
 from .layout import TextLayout
-from .pieces import ParsedPiece, Texts
+from .pieces import WORD_MARK, ParsedPiece, Texts
 from .source import TextSource
 
 _BYTES_THAT_REPAY_IMPORT = 1 << 18
@@ -39,8 +39,8 @@ class Tally:
 
     filled: Array  # how many fields are not missing
     faults: dict[int, QdeimError]  # the first, which matters only if the column is read
-    words: Counter[int] = field(default_factory=Counter)
-    texts: dict[int, list[Texts]] = field(default_factory=dict)
+    words: Counter[int] = field(default_factory=Counter)  # how many fields are remarks
+    texts: dict[int, list[Texts]] = field(default_factory=dict)  # one for each piece
 
     def add(self, piece: ParsedPiece, word_columns: list[int]) -> None:
         self.filled += len(piece.values)
@@ -49,47 +49,54 @@ class Tally:
             self.filled -= np.count_nonzero(gaps, axis=0)
         self.words.update(piece.stray_words)
         for column in word_columns:
-            self.words[column] += int(np.count_nonzero(piece.values[:, column] == 1))
+            self.words[column] += int(np.count_nonzero(piece.values[:, column] == WORD_MARK))
         for place, texts in piece.texts.items():
             self.texts.setdefault(place, []).append(texts)
 
 
+class _Parsed(NamedTuple):
+    table: Entry
+    tally: Tally
+
+
 class Parser:
-    def __init__(self, source: TextSource, files: Files, form: TextLayout) -> None:
+    """Parses a table on first use, and keeps the result."""
+
+    def __init__(self, source: TextSource, files: Files, layout: TextLayout) -> None:
         self.path = source.path
         self.files = files
         self._source = source
-        self._form = form
+        self._layout = layout
         self._kept: set[int] = set()
 
     @property
     def table(self) -> Entry:
-        """Lines x columns."""
-        return self._parsed[0]
+        """Return the numbers, as rows x columns."""
+        return self._parsed.table
 
     @property
     def tally(self) -> Tally:
-        return self._parsed[1]
+        return self._parsed.tally
 
     def keep_texts(self, places: Iterable[int]) -> None:
         """Ask for these fields before the table is parsed, which saves `all_texts` a pass."""
         self._kept.update(places)
 
     def all_texts(self, places: list[int]) -> Iterator[Texts]:
-        """Yield what `texts` does, in bulk."""
+        """Yield for each piece its fields at these places, joined by a space. This is `texts` in bulk."""
         self.keep_texts(places)
         kept = self.tally.texts
         if not kept.keys() >= set(places):
-            tally, parts = self._start_pass(self.table.dtype)
-            for _ in parts:
+            second_pass = self._start_pass(self.table.dtype)
+            for _ in second_pass.values():  # only its tally is needed
                 pass
-            kept = tally.texts
+            kept = second_pass.tally.texts
         for columns in zip(*(kept[place] for place in places), strict=True):
             yield reduce(Texts.beside, columns)
 
     def texts(self, places: list[int]) -> Iterator[str]:
         """Yield for each row its fields at these places, joined by a space. It reads no further than it is asked to."""
-        field_at = self._form.dialect.field_at
+        field_at = self._layout.dialect.field_at
         for _, text in self._rows():
             yield " ".join([field_at(text, place) for place in places]).strip()
 
@@ -99,41 +106,35 @@ class Parser:
         return line_error(self.path, number, problem)
 
     def _rows(self) -> Iterator[Line]:
-        row_filter = RowFilter(self.path, self.files, self._form)
-        yield from row_filter.rows(islice(self._source.lines(), self._form.first_line - 1, None))
+        row_filter = RowFilter(self.path, self.files, self._layout)
+        yield from row_filter.rows(islice(self._source.lines(), self._layout.first_line - 1, None))
         row_filter.finish()
 
     @cached_property
-    def _parsed(self) -> tuple[Entry, Tally]:
+    def _parsed(self) -> _Parsed:
         try:
-            tally, parts = self._start_pass(np.dtype("f8"))
-            return self._store(parts), tally
+            return self._parse_as(np.dtype("f8"))
         except NeedsComplex:
-            tally, parts = self._start_pass(np.dtype("c16"))
-            return self._store(parts), tally
+            return self._parse_as(np.dtype("c16"))
 
-    def _start_pass(self, dtype: np.dtype) -> tuple[Tally, Iterator[Array]]:
-        """Return the values in parts, and a tally that is complete when the last has been taken."""
-        form = self._form
-        reader = _Pass(self._source, self.files, form, frozenset(self._kept), dtype)
-        tally = Tally(np.zeros(form.columns.stop - form.columns.start, np.int64), reader.careful.faults)
-        word_columns = [place - form.columns.start for place in form.text_fields[form.columns.start :]]
+    def _parse_as(self, dtype: np.dtype) -> _Parsed:
+        table_pass = self._start_pass(dtype)
+        table = self._store(table_pass.values())
+        return _Parsed(table, table_pass.tally)
 
-        def parts() -> Iterator[Array]:
-            for piece in reader.pieces():
-                tally.add(piece, word_columns)
-                yield piece.values
-
-        return tally, parts()
+    def _start_pass(self, dtype: np.dtype) -> "_Pass":
+        return _Pass(self._source, self.files, self._layout, frozenset(self._kept), dtype)
 
     def _store(self, parts: Iterator[Array]) -> Entry:
+        """Stack the parts, each of rows x columns. Several go to scratch space, but a single one may stay in memory."""
         first = next(parts)
         second = next(parts, None)
         if second is None:
             kept = self.files.keep(first)
             return Entry("", first.shape, first.dtype, lambda: kept)
         scratch = self.files.engine.scratch
-        offset, rows = scratch.size, 0
+        offset = scratch.size
+        rows = 0
         for values in chain([first, second], parts):
             scratch.append(values)
             rows += len(values)
@@ -151,23 +152,33 @@ class _Pass:
     """One pass over a table's rows, which gives each piece to the quickest parser that takes it."""
 
     def __init__(
-        self, source: TextSource, files: Files, form: TextLayout, kept: frozenset[int], dtype: np.dtype
+        self, source: TextSource, files: Files, layout: TextLayout, kept: frozenset[int], dtype: np.dtype
     ) -> None:
         self._source = source
-        self._form = form
+        self._layout = layout
         self._engine = files.engine
-        self._filter = RowFilter(source.path, files, form)
-        self.careful = CarefulParser(source.path, form, kept, dtype)
+        self._filter = RowFilter(source.path, files, layout)
+        self._careful = CarefulParser(source.path, layout, kept, dtype)
         self._compiled: Callable[[str], ParsedPiece | None] | None = None
         if dtype.kind == "f" and _repays_import(source, files):
             from .compiled import CompiledParser
 
-            self._compiled = CompiledParser(form, kept, self.careful.faults).parse
-        self._next_line = form.first_line
+            self._compiled = CompiledParser(layout, kept, self._careful.faults).parse
+        self._next_line = layout.first_line
+        width = layout.columns.stop - layout.columns.start
+        self.tally = Tally(filled=np.zeros(width, np.int64), faults=self._careful.faults)
 
-    def pieces(self) -> Iterator[ParsedPiece]:
+    def values(self) -> Iterator[Array]:
+        """Yield each piece's rows x columns. The tally is complete when the last has been taken."""
+        start = self._layout.columns.start
+        word_columns = [place - start for place in self._layout.word_places if place >= start]
+        for piece in self._pieces():
+            self.tally.add(piece, word_columns)
+            yield piece.values
+
+    def _pieces(self) -> Iterator[ParsedPiece]:
         size = _piece_size(self._engine.memory, self._engine.threads)
-        texts = self._source.pieces(self._form.first_line, size)
+        texts = self._source.pieces(self._layout.first_line, size)
         if self._compiled:
             attempts = self._engine.map(self._attempt, texts, size * _MEMORY_PER_CHARACTER)
         else:
@@ -183,6 +194,7 @@ class _Pass:
         self._filter.finish()
 
     def _attempt(self, text: str) -> _Attempt:
+        """Offer a piece to the compiled parser. This runs on any thread."""
         if may_have_comments(text):
             return _Attempt(text, None)
         return _Attempt(text, self._parse_compiled(text))
@@ -191,11 +203,12 @@ class _Pass:
         return self._compiled(text) if self._compiled else None
 
     def _parse_refused(self, text: str, later: Iterator[_Attempt]) -> Iterator[ParsedPiece]:
+        """Parse a piece that the compiled parser did not take as it stood, now line by line."""
         lines = with_whole_quotes(self._lines_until_quotes_end(text, later))
         for rows in batches(self._filter.rows(lines)):
             # Comments or blank lines may have been all that stood in the way.
             piece = self._parse_compiled("".join([f"{row}\n" for _, row in rows]))
-            yield piece or self.careful.parse(rows)
+            yield piece or self._careful.parse(rows)
 
     def _lines_until_quotes_end(self, text: str, later: Iterator[_Attempt]) -> Iterator[Line]:
         """Yield a piece's lines, and those of later pieces for as long as a quoted cell may run on into them."""

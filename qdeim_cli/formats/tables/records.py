@@ -1,12 +1,15 @@
-"""Small tables as text, such as lists of sensors, which need hold no numbers."""
+"""Small tables as text, such as lists of sensors, which need hold no numbers.
+
+A table's *records* map each column's name to its fields. A dialect of None stands for a single column.
+"""
 
 import csv
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from .dialect import Dialect, Line, dialect_of, is_empty_row, uncommented
-from .headings import heading
-from .notes import Fields, are_units
+from .dialect import Dialect, Fields, Line, dialect_of, is_empty_row, uncommented
+from .headings import parse_heading
+from .notes import are_units
 
 _MOST_LINES = 1_000_000
 _MOST_CHARACTERS = 1 << 26
@@ -20,22 +23,24 @@ _SEPARATED = (
     Dialect(","),
 )
 _UNSEPARATED = Dialect("\x1f")  # it only takes off quotes
+_SEPARATORS_AS_SPACES = str.maketrans(',;|"', "    ")
 
 
-def records_of(lines: Iterator[Line]) -> dict[str, Fields] | None:
-    """Each named column's fields, or a bare list of words under the key "". None for any other text."""
-    texts = _texts(lines)
+def read_records(lines: Iterator[Line]) -> dict[str, Fields] | None:
+    """Return each named column's fields, or a bare list of words under an empty key. Else return None."""
+    texts = _filled_lines(lines)
     sample = list(islice(texts, _SAMPLE_LINES))
     try:
-        return _records(sample, texts) if sample else None
+        return _split_into_records(sample, texts) if sample else None
     except csv.Error:
         return None
 
 
-def _texts(lines: Iterator[Line]) -> Iterator[str]:
+def _filled_lines(lines: Iterator[Line]) -> Iterator[str]:
     """Yield the lines that hold anything. A # within one belongs to a label, unless it follows numbers alone."""
     for index, line in enumerate(lines):
-        whole = line[1].rstrip("\r\n")
+        _, stored = line
+        whole = stored.rstrip("\r\n")
         kept = "".join(text for _, text in uncommented([line]))
         if not is_empty_row(kept):
             yield whole if "#" in whole and _has_words(kept) else kept
@@ -47,29 +52,34 @@ def _texts(lines: Iterator[Line]) -> Iterator[str]:
 
 
 def _has_words(text: str) -> bool:
-    pieces = text.translate(dict.fromkeys(map(ord, ',;|"'), " ")).split()
-    return not all(map(Dialect(None).is_numeric, pieces))
+    """Tell whether a text holds anything but numbers, however they are separated."""
+    words = text.translate(_SEPARATORS_AS_SPACES).split()
+    return not all(map(Dialect(None).is_numeric, words))
 
 
 def _has_role(name: str) -> bool:
-    return bool(heading(name).role)
+    return bool(parse_heading(name).role)
 
 
-def _records(sample: list[str], rest: Iterator[str]) -> dict[str, Fields] | None:
-    dialect = _dialect(sample)
+def _split_into_records(sample: list[str], rest: Iterator[str]) -> dict[str, Fields] | None:
+    dialect = _find_dialect(sample)
     if dialect:
         sample = _without_titles(dialect, sample)
-    header = _header(dialect, sample)
+    header = _find_header(dialect, sample)
     if header is None:
         return None
-    texts = chain(sample[1:] if header else sample, rest)
-    rows = _rows(dialect, texts, width=len(header) or 1)
+    if header:
+        rows = _split_rows(dialect, chain(sample[1:], rest), width=len(header))
+    else:
+        rows = _split_rows(dialect, chain(sample, rest), width=1)
     if rows is None:
         return None
     if dialect and len(rows) > 1 and are_units(rows[0]) and all(_has_words(field) for field in rows[0] if field):
         del rows[0]
 
-    places = {name: place for place, name in enumerate(header) if name} or {"": 0}
+    places = {name: place for place, name in enumerate(header) if name}
+    if not places:
+        places = {"": 0}
     records = {}
     for name, place in places.items():
         fields = [row[place] if place < len(row) else "" for row in rows]
@@ -77,7 +87,7 @@ def _records(sample: list[str], rest: Iterator[str]) -> dict[str, Fields] | None
     return records
 
 
-def _dialect(sample: list[str]) -> Dialect | None:
+def _find_dialect(sample: list[str]) -> Dialect | None:
     """Find how the columns are separated. Return None for a single column."""
     if _has_role(sample[0].strip(' "')):
         return None
@@ -91,10 +101,12 @@ def _dialect(sample: list[str]) -> Dialect | None:
         most = max(lines_split.values())
         return dialect_of(sample, [dialect for dialect, count in lines_split.items() if count == most])
     spaces = Dialect(None)
-    first, last = spaces.fields(sample[0]), spaces.fields(sample[-1])
+    if len(spaces.fields(sample[-1])) < 2:
+        return None
     # Names may hold spaces, so it takes known headings or a line of numbers to show that spaces separate.
-    shown = all(map(_has_role, first[:1] + first[-1:])) or not _has_words(sample[-1])
-    return spaces if len(last) > 1 and shown else None
+    names = spaces.fields(sample[0])
+    has_known_headings = all(map(_has_role, names[:1] + names[-1:]))
+    return spaces if has_known_headings or not _has_words(sample[-1]) else None
 
 
 def _split(dialect: Dialect | None, text: str) -> Fields:
@@ -111,9 +123,11 @@ def _without_titles(dialect: Dialect, sample: list[str]) -> list[str]:
     return []
 
 
-def _header(dialect: Dialect | None, sample: list[str]) -> Fields | None:
+def _find_header(dialect: Dialect | None, sample: list[str]) -> Fields | None:
     """Return the columns' names, which a bare list of words lacks. Return None if the text is neither."""
-    if not any(map(_has_words, sample[:1] if dialect else sample)):
+    # In a single column, a word on any line shows a list of labels. With more, the header must have one.
+    deciding_lines = sample[:1] if dialect else sample
+    if not any(map(_has_words, deciding_lines)):
         return None
     names = _split(dialect, sample[0])
     if any(map(_has_role, names)):
@@ -124,17 +138,22 @@ def _header(dialect: Dialect | None, sample: list[str]) -> Fields | None:
     return names if heads_numbers else []
 
 
-def _rows(dialect: Dialect | None, texts: Iterator[str], width: int) -> list[Fields] | None:
+def _split_rows(dialect: Dialect | None, texts: Iterator[str], width: int) -> list[Fields] | None:
     """Split the lines. Return None if there are too many, or one has too many fields."""
-    rows, size = [], 0
+    rows = []
+    size = 0
     for text in texts:
-        rows.append(_split(dialect, text))
+        row = _split(dialect, text)
+        rows.append(row)
         size += len(text)
-        if len(rows) > _MOST_LINES or size > _MOST_CHARACTERS or any(rows[-1][width:]):
+        if len(rows) > _MOST_LINES or size > _MOST_CHARACTERS or any(row[width:]):
             return None
     return rows
 
 
 def _with_points(fields: Fields) -> Fields:
-    commas = any("," in field for field in fields) and all(map(Dialect(";", decimal_comma=True).is_numeric, fields))
-    return [field.replace(",", ".") for field in fields] if commas else fields
+    """Turn decimal commas into points, if the fields are all numbers."""
+    has_commas = any("," in field for field in fields)
+    if has_commas and all(map(Dialect(";", decimal_comma=True).is_numeric, fields)):
+        return [field.replace(",", ".") for field in fields]
+    return fields

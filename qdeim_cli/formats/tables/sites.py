@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,107 +12,150 @@ from ...errors import QdeimError
 from ..entry import Entry, held
 from ..lookup import listing
 from .columns import ParsedTable, texts_entry
-from .headings import coordinate_columns
+from .headings import find_coordinate_columns
 from .notes import heads_remarks
 from .series import Timeline
 
 _MOST_LABELS = 1_000_000
 _FIRST_LABELS = 1000  # these rule out most columns, without a pass over the table
+_TIME_SETTING = re.compile(r"t=([-+.\deE]+)")
+
+
+class _LabelColumn(NamedTuple):
+    column: int
+    labels: list[str]
 
 
 def _are_distinct(labels: list[str]) -> bool:
+    """Tell whether the labels are all there, and all different."""
     return all(labels) and len(set(labels)) == len(labels)
 
 
-class Sites:
-    def __init__(self, columns: ParsedTable, timeline: Timeline) -> None:
-        self._columns, self._timeline = columns, timeline
-        not_values = timeline.described | columns.words
-        values = [column for column in columns.numeric if column not in not_values]
-        self._placing = coordinate_columns(columns.headings, values)
-        self._others = [column for column in values if column not in self._placing]
+class SiteTable:
+    """Reads a table as one whose rows are sites. `has_sites` tells whether it is one."""
+
+    def __init__(self, table: ParsedTable, timeline: Timeline) -> None:
+        self._table = table
+        self._timeline = timeline
+        columns = table.numeric_except(timeline.columns)
+        self._coordinate_columns = find_coordinate_columns(table.headings, columns)
+        self._value_columns = [column for column in columns if column not in self._coordinate_columns]
 
     @cached_property
-    def apply(self) -> bool:
-        """Whether each line is a site."""
-        if self._timeline.described:
-            return bool(self._placing) and self._timeline.constant
-        return bool(self._placing or self._labels or any(heading.setting for heading in self._columns.headings))
+    def has_sites(self) -> bool:
+        """Tell whether each row is a site. With times, it takes coordinates, and one time for all rows."""
+        if self._timeline.columns:
+            return bool(self._coordinate_columns) and self._timeline.is_constant
+        if self._coordinate_columns or self._label_column:
+            return True
+        return any(heading.setting for heading in self._table.headings)
 
     @cached_property
-    def _labels(self) -> tuple[int, list[str]] | None:
-        """The first column that tells the lines apart, and its fields. Without coordinates, it must lead the line."""
-        columns = self._columns
-        if columns.parser.table.shape[0] > _MOST_LABELS:
+    def _label_column(self) -> _LabelColumn | None:
+        """Find the first column that tells the rows apart. Without coordinates, it must lead the line."""
+        table = self._table
+        if table.parser.table.shape[0] > _MOST_LABELS:
             return None
-        for column in range(-columns.start, columns.width if self._placing else 1):
-            labels = self._labels_in(column)
+        stop = table.width if self._coordinate_columns else 1
+        for column in range(-table.start, stop):
+            labels = self._read_labels(column)
             if labels:
-                return column, labels
+                return _LabelColumn(column, labels)
         return None
 
-    def _labels_in(self, column: int) -> list[str] | None:
-        """Return a column's fields if they are labels: all there, and all different."""
-        columns = self._columns
-        if self._others == [column] or column in self._timeline.described:
+    def _read_labels(self, column: int) -> list[str] | None:
+        """Return a column's fields if they are labels, and otherwise None."""
+        table = self._table
+        if self._value_columns == [column] or column in self._timeline.columns:
             return None
-        if column < 0:
-            headed, wordy = False, True
-        else:
-            heading = columns.headings[column]
-            # Numbers are labels only if they are headed so, in a table that has coordinates.
-            headed = heading.role == "label" and bool(self._placing or column in columns.words)
-            wordy = column in columns.remarks and not heads_remarks(heading.text)
-        if not (headed or wordy):
+        is_headed = self._is_headed_as_labels(column)
+        if not is_headed and not self._may_hold_names(column):
             return None
-        places = [columns.start + column]
-        first = list(islice(columns.parser.texts(places), _FIRST_LABELS))
-        if not _are_distinct(first) or (not headed and columns.form.dialect.is_numeric(first[0])):
+
+        places = [table.start + column]
+        first_labels = list(islice(table.parser.texts(places), _FIRST_LABELS))
+        if not _are_distinct(first_labels):
             return None
-        if len(first) < _FIRST_LABELS:
-            return first
-        labels = [label for texts in columns.parser.all_texts(places) for label in texts.fields()]
+        if not is_headed and table.layout.dialect.is_numeric(first_labels[0]):
+            return None
+        if len(first_labels) < _FIRST_LABELS:
+            return first_labels
+        labels = [label for texts in table.parser.all_texts(places) for label in texts.fields()]
         return labels if _are_distinct(labels) else None
 
-    def whole(self) -> Entry:
-        """Sites x all the other columns."""
-        columns = self._columns
-        kept = columns.data({*self._placing, *self._timeline.described, *(self._labels or ())[:1]})
-        swept = list(dict.fromkeys(columns.headings[column].name for column in kept))
-        if any(columns.headings[column].setting for column in kept):
-            if len(swept) > 1:
-                raise QdeimError(f"{columns.path}: holds several quantities; --variable must pick {listing(swept)}")
-            return replace(self._swept(kept), title=swept[0])
-        headers = texts_entry("column", [columns.labels[column] for column in kept], "column")
-        entry = self._on_sites(columns.matrix(kept), kept, ("site", "column"), [headers])
-        return replace(entry, title=(swept[0] if len(kept) == 1 else "") or "field")
+    def _is_headed_as_labels(self, column: int) -> bool:
+        """Tell whether a heading such as `id` makes labels of a column. Of numbers, it does only beside coordinates."""
+        if column < 0 or self._table.headings[column].role != "label":
+            return False
+        return bool(self._coordinate_columns) or column in self._table.word_columns
 
-    def picked(self, name: str, picked: list[int]) -> Entry:
-        """One column as a snapshot, or all of COMSOL's columns for one quantity."""
-        columns = self._columns
-        if all(columns.headings[column].setting and columns.headings[column].name == name for column in picked):
-            return replace(self._swept(picked), name=name)
-        return self._on_sites(columns.vector(name, columns.only(name, picked)), picked, ("site",), [])
+    def _may_hold_names(self, column: int) -> bool:
+        """Tell whether a column is unnamed row labels, or words that are not headed as remarks."""
+        if column < 0:
+            return True
+        return column in self._table.remarks and not heads_remarks(self._table.headings[column].text)
 
-    def _swept(self, picked: list[int]) -> Entry:
-        columns = self._columns
-        columns.require_numbers(picked)
-        settings = [re.fullmatch(r"t=([-+.\deE]+)", columns.headings[column].setting) for column in picked]
-        times = [columns.form.dialect.number(match[1]) if match else None for match in settings]
-        beside = [] if None in times else [held("time", np.array(times, complex).real, ("time",))]
-        return self._on_sites(columns.matrix(picked), picked, ("site", "time"), beside)
+    def read_all(self) -> Entry:
+        """Return sites x all the columns that do not describe them."""
+        table = self._table
+        describing = {*self._coordinate_columns, *self._timeline.columns}
+        if self._label_column:
+            describing.add(self._label_column.column)
+        columns = table.data_columns(describing)
+        names = list(dict.fromkeys(table.headings[column].name for column in columns))
 
-    def _on_sites(self, entry: Entry, kept: list[int], dimensions: tuple[str, ...], beside: list[Entry]) -> Entry:
-        columns = self._columns
-        # A damaged coordinate does not stand in the way of a column that was picked by name.
-        placing = [at for at in self._placing if len(dimensions) > 1 or at not in columns.parser.tally.faults]
-        coordinates = [columns.coordinate(column, "site") for column in placing if column not in kept]
-        if self._labels:
-            coordinates.append(texts_entry("label", self._labels[1], "site"))
+        if any(table.headings[column].setting for column in columns):
+            if len(names) > 1:
+                raise QdeimError(f"{table.path}: holds several quantities; --variable must pick {listing(names)}")
+            return replace(self._read_comsol_quantity(columns), title=names[0])
+
+        headers = texts_entry("column", [table.labels[column] for column in columns], "column")
+        entry = self._attach_sites(table.matrix(columns), columns, ("site", "column"), [headers])
+        has_own_name = len(columns) == 1 and names[0] != ""
+        return replace(entry, title=names[0] if has_own_name else "field")
+
+    def read_named(self, name: str, columns: list[int]) -> Entry:
+        """Return the column of this name as one snapshot, or all of COMSOL's columns for the quantity."""
+        table = self._table
+        headings = [table.headings[column] for column in columns]
+        if all(heading.setting and heading.name == name for heading in headings):
+            return replace(self._read_comsol_quantity(columns), name=name)
+        vector = table.vector(name, table.require_one(name, columns))
+        return self._attach_sites(vector, columns, ("site",), [])
+
+    def _read_comsol_quantity(self, columns: list[int]) -> Entry:
+        """Return sites x settings, with a time coordinate if every setting is a time."""
+        table = self._table
+        table.require_numbers(columns)
+        times = [self._time_in_heading(column) for column in columns]
+        companions = []
+        if None not in times:
+            companions.append(held("time", np.array(times, complex).real, ("time",)))
+        return self._attach_sites(table.matrix(columns), columns, ("site", "time"), companions)
+
+    def _time_in_heading(self, column: int) -> complex | None:
+        match = _TIME_SETTING.fullmatch(self._table.headings[column].setting)
+        return self._table.layout.dialect.number(match[1]) if match else None
+
+    def _attach_sites(
+        self, entry: Entry, columns: list[int], dimensions: tuple[str, ...], other_companions: list[Entry]
+    ) -> Entry:
+        """Give the entry that holds these columns its dimensions, and the sites' coordinates and labels."""
+        table = self._table
+        is_vector = len(dimensions) == 1
+        coordinates = []
+        for column in self._coordinate_columns:
+            if is_vector and column in table.parser.tally.faults:
+                continue  # a damaged coordinate does not stand in the way of a column that was picked by name
+            if column not in columns:
+                coordinates.append(table.coordinate(column, "site"))
+        if self._label_column:
+            coordinates.append(texts_entry("label", self._label_column.labels, "site"))
+        coordinate_names = " ".join(coordinate.name for coordinate in coordinates)
         return replace(
             entry,
-            attributes={"coordinates": " ".join(each.name for each in coordinates), **columns.units(kept)},
+            attributes={"coordinates": coordinate_names, **table.units_attribute(columns)},
             dimensions=dimensions,
-            companions=lambda: [*coordinates, *beside],
-            snapshot_axes=(1,) if len(dimensions) > 1 else (),
+            companions=lambda: [*coordinates, *other_companions],
+            snapshot_axes=() if is_vector else (1,),
         )

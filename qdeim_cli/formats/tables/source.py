@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from ..catalogue import HEAD_BYTES
 from .dialect import Line, encoding_of, line_error, with_whole_quotes
 
 LONGEST_LINE = 1 << 24
 
 
 class TextSource:
-    """Whatever the file's encoding and line ending, its text comes decoded and with line feeds."""
+    """A file whose text comes decoded and with line feeds, whatever its encoding and line ending."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -35,9 +36,11 @@ class TextSource:
 
     def lines_of(self, piece: str, first_line: int) -> Iterator[Line]:
         """Yield the lines of a piece, as they are stored."""
-        return self._numbered((line + "\n" for line in piece.split("\n")[:-1]), first_line)
+        lines = piece.split("\n")[:-1]  # nothing follows the last line feed
+        return self._numbered((line + "\n" for line in lines), first_line)
 
     def _numbered(self, lines: Iterable[str], first_line: int) -> Iterator[Line]:
+        """Yield each line with its number, and refuse one that is too long."""
         for number, line in enumerate(lines, first_line):
             if len(line) >= LONGEST_LINE:
                 raise line_error(
@@ -48,7 +51,7 @@ class TextSource:
     @contextmanager
     def _open(self) -> Iterator[TextIO]:
         with open(self.path, "rb") as raw:
-            encoding = encoding_of(raw.read(4096))
+            encoding = encoding_of(raw.read(HEAD_BYTES))
             raw.seek(0)
             with io.TextIOWrapper(raw, encoding, errors="replace") as text:
                 yield text

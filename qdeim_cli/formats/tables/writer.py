@@ -2,12 +2,14 @@
 
 from ..output.writer import ConvertingWriter
 
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+
 
 class TextWriter(ConvertingWriter):
-    """Each value with the fewest digits that give it back exactly."""
+    """Writes each value with the fewest digits that give it back exactly."""
 
     def finish(self) -> None:
-        separator = {".csv": ",", ".tsv": "\t"}.get(self.suffix, " ")
+        separator = _SEPARATORS.get(self.suffix, " ")
         (array,) = self.arrays.values()
         spell = _spell_complex if array.dtype.kind == "c" else repr
         with open(self.draft, "w") as stream:
