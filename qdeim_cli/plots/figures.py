@@ -1,4 +1,8 @@
-"""Figures. They need no display, and marker and line styles tell the series apart without colour."""
+"""Starting and saving figures, and those that show curves: spectra, errors and comparisons.
+
+They need no display, and marker and line styles tell the series apart without colour. A figure's `name` is that of the
+input that it is about. Sizes are in inches.
+"""
 
 import os
 import warnings
@@ -13,13 +17,20 @@ import numpy as np
 from ..engine.matrix import Array
 from ..errors import QdeimError, UsageError
 
+Line = Mapping[str, Any]  # one method at one rank, from the table of `compare`
+
 _FORMATS = ("png", "svg", "pdf")
-_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-13
+_LONGEST_NAME = 69
+_MOST_MARKERS = 50
+# Singular values, relative to the largest.
+_SINGLE_ROUNDING = 1e-6
+_DOUBLE_ROUNDING = 1e-13
+_FLAT_SPECTRUM = 1e-4
 _STYLES = ("o-", "s--", "^-.", "D:", "v-", "P--", "X-.", "*:", "h-")
 
 
 def format_of(destination: str | os.PathLike[str]) -> str:
-    """Check, before any work, that this plot can be made."""
+    """Return the format that the name asks for, and check before any work that the plot can be made."""
     image_format = Path(destination).suffix.lower().lstrip(".")
     if image_format not in _FORMATS:
         raise UsageError(f"{os.fspath(destination)}: a plot must be named .{', .'.join(_FORMATS)}")
@@ -34,87 +45,125 @@ def save(figure: Any, path: Path, image_format: str) -> None:
         figure.savefig(path, format=image_format, dpi=130)
 
 
-def titled(name: str, title: str, size: tuple[float, float]) -> Any:
+def start_figure(name: str, title: str, size: tuple[float, float]) -> Any:
+    """Make an empty figure, headed by the end of the name and the title."""
     from matplotlib.figure import Figure
 
+    name = name.encode(errors="replace").decode()  # a file's name need not be valid text
+    if len(name) > _LONGEST_NAME:
+        name = "..." + name[-(_LONGEST_NAME - 3) :]
     figure = Figure(figsize=size, layout="constrained")
-    name = name.encode(errors="replace").decode()
-    figure.suptitle(f"{name if len(name) < 70 else '...' + name[-66:]}\n{title}", parse_math=False, fontsize=11)
+    figure.suptitle(f"{name}\n{title}", parse_math=False, fontsize=11)
     return figure
 
 
-def _figure(name: str, title: str, panels: int = 1) -> tuple[Any, Any]:
-    figure = titled(name, title, (3 + 4.2 * panels, 4.4))
-    axes = figure.subplots(1, panels)
-    for panel in np.atleast_1d(axes):
-        panel.grid(alpha=0.25)
-    return figure, axes
+def _start_panels(name: str, title: str, count: int = 1) -> Any:
+    """Make a figure with a row of empty panels."""
+    figure = start_figure(name, title, (3 + 4.2 * count, 4.4))
+    figure.subplots(1, count)
+    for axes in figure.axes:
+        axes.grid(alpha=0.25)
+    return figure
 
 
-def _logarithmic(axes: Any, x: Any, y: Any, style: str, **options: Any) -> None:
-    """Values that a logarithmic axis cannot show leave a gap."""
+def _draw_logarithmic(axes: Any, x: Any, y: Any, style: str, **options: Any) -> None:
+    """Draw a curve against whole numbers, on a logarithmic axis. Values that it cannot show leave a gap."""
     values = np.array(y, float)
-    values[~(np.isfinite(values) & (values > 0))] = np.nan
-    axes.plot(x, values, style, markersize=4, linewidth=1.2, markevery=max(1, len(values) // 50), **options)
+    can_show = np.isfinite(values) & (values > 0)
+    values[~can_show] = np.nan
+    marker_step = max(1, len(values) // _MOST_MARKERS)
+    axes.plot(x, values, style, markersize=4, linewidth=1.2, markevery=marker_step, **options)
     axes.xaxis.get_major_locator().set_params(integer=True)
-    if not np.isnan(values).all():
+    if can_show.any():
         axes.set_yscale("log")
 
 
-def spectrum(name: str, sigma: Array, rank: int) -> Any:
-    figure, axes = _figure(name, "Singular values")
-    draw_spectrum(axes, sigma, rank)
+def plot_spectrum(name: str, sigma: Array, rank: int) -> Any:
+    """Make the figure of the singular values alone."""
+    figure = _start_panels(name, "Singular values")
+    draw_spectrum(figure.axes[0], sigma, rank)
     return figure
 
 
+def _count_at_rounding_level(sigma: Array, rank: int) -> int:
+    """Count the dropped singular values that are only rounding, such as the one that centring leaves."""
+    # Where all but the last two are large, a fall to the rounding of single precision is already one to zero.
+    third_last = sigma[max(len(sigma) - 3, 0)]
+    rounding = _SINGLE_ROUNDING if third_last > _FLAT_SPECTRUM * sigma[0] else _DOUBLE_ROUNDING
+    return int((sigma[rank:] < rounding * sigma[0]).sum())
+
+
 def draw_spectrum(axes: Any, sigma: Array, rank: int) -> None:
-    """Dropped values at the level of rounding, such as the one that centring leaves, would flatten the rest."""
-    floor = sigma[0] * (_SINGLE_ROUNDING if sigma[max(len(sigma) - 3, 0)] > 1e-4 * sigma[0] else _DOUBLE_ROUNDING)
-    hidden = int((sigma[rank:] < floor).sum())
+    """Draw the kept and the dropped singular values, without those at rounding level, which would flatten the rest."""
+    hidden = _count_at_rounding_level(sigma, rank)
     sigma = sigma[: len(sigma) - hidden]
     modes = np.arange(1, len(sigma) + 1)
-    _logarithmic(axes, modes[:rank], sigma[:rank], "o-", label="kept")
+    _draw_logarithmic(axes, modes[:rank], sigma[:rank], "o-", label="kept")
     if rank < len(sigma):
-        _logarithmic(axes, modes[rank:], sigma[rank:], "x:", color="gray", label="dropped")
+        _draw_logarithmic(axes, modes[rank:], sigma[rank:], "x:", color="gray", label="dropped")
     axes.axvline(rank + 0.5, color="black", linestyle="--", linewidth=1, label=f"cut at rank {rank}")
     axes.set(xlabel="mode", ylabel="singular value")
     axes.legend(title=f"{hidden} at rounding level not shown" if hidden else None)
 
 
 def errors_per_snapshot(name: str, errors: Array, best: Array, constant: float) -> Any:
-    figure, axes = _figure(name, "Error per snapshot")
+    """Make the figure of N relative errors, between the N best ones and their bounds."""
+    figure = _start_panels(name, "Error per snapshot")
+    axes = figure.axes[0]
     numbers = np.arange(len(errors))
-    _logarithmic(axes, numbers, constant * best, "^--", color="gray", label=f"bound: {constant:.4g} x best")
-    _logarithmic(axes, numbers, errors, "o-", label="interpolation")
-    _logarithmic(axes, numbers, best, "x:", color="black", label="best (orthogonal projection)")
+    with np.errstate(over="ignore", invalid="ignore"):  # the constant may be infinite
+        bounds = constant * best
+    _draw_logarithmic(axes, numbers, bounds, "^--", color="gray", label=f"bound: {constant:.4g} x best")
+    _draw_logarithmic(axes, numbers, errors, "o-", label="interpolation")
+    _draw_logarithmic(axes, numbers, best, "x:", color="black", label="best (orthogonal projection)")
     axes.set(xlabel="snapshot", ylabel="relative error")
     axes.legend()
     return figure
 
 
-def comparison(name: str, results: Sequence[Mapping[str, Any]]) -> Any:
-    """A panel for each measure that there is. Fewer sensors than modes have no constant, but an expected error."""
-    measured = "relative_error" if results[0]["relative_error"] is not None else "expected_error"
-    keys = [key for key in ("constant", measured) if any(line[key] is not None for line in results)] or ["constant"]
-    by_sensors = any(line["constant"] is None for line in results)
-    if by_sensors and measured == "relative_error":
-        keys = [measured]  # the one measure that all the methods share
-    across = "number of sensors" if by_sensors else "rank"
-    figure, panels = _figure(name, f"Selection methods by {across}", len(keys))
-    count = "points" if by_sensors else "rank"
-    results = sorted(results, key=lambda line: line[count])
-    for key, axes in zip(keys, np.atleast_1d(panels), strict=True):
-        for method, style in zip(dict.fromkeys(line["method"] for line in results), cycle(_STYLES)):
-            own = [line for line in results if line["method"] == method]
-            counts, values = [line[count] for line in own], [line[key] for line in own]
+def comparison(name: str, results: Sequence[Line]) -> Any:
+    """Make the figure of `compare`, with a panel for each measure and a curve for each method."""
+    by_sensors = any(line["constant"] is None for line in results)  # fewer sensors than modes have no constant
+    x_key = "points" if by_sensors else "rank"
+    x_label = "number of sensors" if by_sensors else "rank"
+    measures = _choose_measures(results, by_sensors)
+
+    by_method: dict[str, list[Line]] = {}
+    for line in sorted(results, key=lambda line: line[x_key]):
+        by_method.setdefault(line["method"], []).append(line)
+
+    figure = _start_panels(name, f"Selection methods by {x_label}", len(measures))
+    for measure, axes in zip(measures, figure.axes, strict=True):
+        for (method, lines), style in zip(by_method.items(), cycle(_STYLES)):
+            values = _column(lines, measure)
             if any(value is not None for value in values):
-                _logarithmic(axes, counts, values, style, label=method, fillstyle="none")
-        if key == "relative_error":
-            best = [line["best_relative_error"] for line in own]
-            ranks = [line["rank"] for line in own]
-            if ranks == counts or not by_sensors:
-                label = "best with as many modes" if by_sensors else "best"
-                _logarithmic(axes, ranks, best, "x:", color="black", label=label)
-        axes.set(xlabel=across, ylabel=key.replace("_", " "))
+                _draw_logarithmic(axes, _column(lines, x_key), values, style, label=method, fillstyle="none")
+        if measure == "relative_error":
+            last_method = list(by_method)[-1]  # the best error depends on the rank alone
+            _draw_best_error(axes, by_method[last_method], by_sensors)
+        axes.set(xlabel=x_label, ylabel=measure.replace("_", " "))
         axes.legend()
     return figure
+
+
+def _column(lines: Sequence[Line], key: str) -> list[Any]:
+    return [line[key] for line in lines]
+
+
+def _choose_measures(results: Sequence[Line], by_sensors: bool) -> list[str]:
+    """Choose the keys to draw: the constant, and the error on snapshots or else the expected one."""
+    has_snapshots = results[0]["relative_error"] is not None
+    if by_sensors and has_snapshots:
+        return ["relative_error"]  # the one measure that all the methods share
+    error = "relative_error" if has_snapshots else "expected_error"
+    measures = [key for key in ("constant", error) if any(line[key] is not None for line in results)]
+    return measures or ["constant"]
+
+
+def _draw_best_error(axes: Any, lines: Sequence[Line], by_sensors: bool) -> None:
+    """Draw the error of orthogonal projection by rank, unless the axis counts sensors that differ from the ranks."""
+    ranks = _column(lines, "rank")
+    if by_sensors and ranks != _column(lines, "points"):
+        return
+    label = "best with as many modes" if by_sensors else "best"
+    _draw_logarithmic(axes, ranks, _column(lines, "best_relative_error"), "x:", color="black", label=label)

@@ -20,8 +20,14 @@ def figures(qdeim, rng, monkeypatch):
     np.savetxt("line.txt", rng.random(120))
     qdeim("pod", NAME, "-r", 4, "-o", f"U{NAME}")
     qdeim("select", f"U{NAME}", "-o", "S.txt")
-    saved, save = [], plots.save
-    monkeypatch.setattr(plots, "save", lambda figure, *rest: (saved.append(figure), save(figure, *rest)))
+    saved = []
+    save = plots.save
+
+    def keep_and_save(figure, path, image_format):
+        saved.append(figure)
+        save(figure, path, image_format)
+
+    monkeypatch.setattr(plots, "save", keep_and_save)
     return saved
 
 
