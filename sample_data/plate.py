@@ -13,32 +13,42 @@ import scipy.io
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-SIDE, STEPS, STEP = 64, 200, 0.005
-SIZE, SPACING = SIDE**2, 1 / (SIDE + 1)
+SIDE = 64  # nodes along an edge
+SIZE = SIDE**2
+SPACING = 1 / (SIDE + 1)
+STEPS = 200
+STEP = 0.005  # of time
 
 
 def position(rows):
+    """Return how far east and how far north these nodes lie."""
     return (rows % SIDE + 1) * SPACING, (rows // SIDE + 1) * SPACING
 
 
+def conductivity(east, north, p):
+    return 0.05 + 0.2 * np.exp(-((east - p) ** 2 + (north - 0.5) ** 2) / 0.05)
+
+
 def conduction(rows, columns, p):
-    """These entries of A(p). Each pair is a node and itself, or two neighbours."""
-
-    def conductivity(east, north):
-        return 0.05 + 0.2 * np.exp(-((east - p) ** 2 + (north - 0.5) ** 2) / 0.05)
-
-    (east, north), (other_east, other_north), half = position(rows), position(columns), SPACING / 2
-    around = sum(conductivity(east + x, north + y) for x, y in ((half, 0), (-half, 0), (0, half), (0, -half)))
-    between = conductivity((east + other_east) / 2, (north + other_north) / 2)
+    """Compute these entries of A(p). Each pair is a node and itself, or two neighbours."""
+    east, north = position(rows)
+    other_east, other_north = position(columns)
+    half = SPACING / 2
+    faces = ((half, 0), (-half, 0), (0, half), (0, -half))
+    around = sum(conductivity(east + x, north + y, p) for x, y in faces)
+    between = conductivity((east + other_east) / 2, (north + other_north) / 2, p)
     return np.where(rows == columns, -around, between) / SPACING**2
 
 
 def slope(rows, columns):
-    """These entries of D, the central difference from west to east."""
-    return (columns - rows) * ((abs(columns - rows) == 1) & (rows // SIDE == columns // SIDE)) / (2 * SPACING)
+    """Compute these entries of D, the central difference from west to east."""
+    step = columns - rows
+    side_by_side = (abs(step) == 1) & (rows // SIDE == columns // SIDE)
+    return np.where(side_by_side, step, 0) / (2 * SPACING)
 
 
 def assemble(entries, *arguments):
+    """Build the sparse matrix that has `entries(rows, columns, *arguments)` on the five-point stencil."""
     line = sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(SIDE, SIDE))
     rows, columns = sparse.kronsum(line, line).nonzero()
     matrix = sparse.csc_array((entries(rows, columns, *arguments), (rows, columns)))
@@ -47,14 +57,17 @@ def assemble(entries, *arguments):
 
 
 def heater():
+    """Compute B."""
     east, north = position(np.arange(SIZE))
     return 20 * np.exp(-((east - 0.3) ** 2 + (north - 0.4) ** 2) / 0.02)
 
 
 def solve(p):
-    """The SIZE x STEPS states. A step is implicit in A, and explicit in f."""
+    """Compute the SIZE x STEPS states. A step is implicit in A, and explicit in f."""
     factors = splu(sparse.eye_array(SIZE, format="csc") - STEP * assemble(conduction, p), "MMD_AT_PLUS_A")
-    difference, source, states = assemble(slope), heater(), [np.zeros(SIZE)]
+    difference = assemble(slope)
+    source = heater()
+    states = [np.zeros(SIZE)]
     for _ in range(STEPS):
         state = states[-1]
         states.append(factors.solve(state + STEP * (source - state * (difference @ state))))
@@ -63,7 +76,8 @@ def solve(p):
 
 def write_training_data(folder):
     folder.mkdir(exist_ok=True)
-    parameters, difference = np.linspace(0.3, 0.7, 9), assemble(slope)
+    parameters = np.linspace(0.3, 0.7, 9)
+    difference = assemble(slope)
     for number, p in enumerate(parameters):
         scipy.io.mmwrite(folder / f"A_{number}.mtx", assemble(conduction, p))
     scipy.io.mmwrite(folder / "E.mtx", sparse.eye_array(SIZE))

@@ -28,37 +28,54 @@ FITZHUGH_NAGUMO = {
     (6, "state"): (3.300680e-2, 3.260097e-2),
     (7, "state"): (2.998979e-2, 3.010827e-2),
 }
+# For each threshold, the rows visited and the constant.
 QDEIMR = {"116.4": (220, 103.1), "582.1": (113, 181.45), "3394": (53, 2532.9)}
 
 
-def records(path: Path) -> list[Any]:
+def read_reports(path: Path) -> list[Any]:
+    """Read a file with a JSON report on each line."""
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
-def constants(path: Path, method: str) -> list[float]:
-    return [row["constant"] for report in records(path) for row in report["results"] if row["method"] == method]
+def read_constants(path: Path, method: str) -> list[float]:
+    """Collect one method's constants from reports of `qdeim compare`."""
+    return [row["constant"] for report in read_reports(path) for row in report["results"] if row["method"] == method]
 
 
-def table(title: str, header: str, rows: Iterable[Iterable[object]]) -> str:
-    lines = [header, " | ".join("---" for _ in header.split(" | ")), *(" | ".join(map(str, row)) for row in rows)]
-    return f"## {title}\n\n" + "".join(f"| {line} |\n" for line in lines)
+def read_error(build: Path, model: str, method: str, rank: int, key: str) -> float:
+    """Read one of a reduced model's errors."""
+    return read_reports(build / f"{model}_{method}-{rank}.json")[0][key]
+
+
+def format_table(title: str, header: str, rows: Iterable[Iterable[object]]) -> str:
+    """Write a Markdown section with one table. The header's cells are separated by ` | `."""
+    rule = " | ".join("---" for _ in header.split(" | "))
+    body = [" | ".join(map(str, row)) for row in rows]
+    return f"## {title}\n\n" + "".join(f"| {line} |\n" for line in [header, rule, *body])
 
 
 def model_rows(build: Path, model: str, printed: dict[tuple[int, str], tuple[float, float]]) -> Iterator[list[object]]:
-    for (rank, key), theirs in printed.items():
-        ours = [records(build / f"{model}_{method}-{rank}.json")[0][key] for method in METHODS]
-        yield [rank, key, *(f"{value:.6e}" for pair in zip(ours, theirs, strict=True) for value in pair)]
+    """Yield a row for each printed error, with each method's error here and in the paper."""
+    for (rank, key), paper_errors in printed.items():
+        row: list[object] = [rank, key]
+        for method, theirs in zip(METHODS, paper_errors, strict=True):
+            ours = read_error(build, model, method, rank, key)
+            row += [f"{ours:.6e}", f"{theirs:.6e}"]
+        yield row
 
 
 def comparison_rows(path: Path) -> Iterator[list[object]]:
-    for row in records(path)[0]["results"]:
-        figures = (row[key] for key in ("constant", "relative_error", "best_relative_error"))
-        yield [row["method"], row["rank"], *("singular" if value is None else f"{value:.5g}" for value in figures)]
+    """Yield a row for each method and rank in a report of `qdeim compare`."""
+    for row in read_reports(path)[0]["results"]:
+        figures = [row[key] for key in ("constant", "relative_error", "best_relative_error")]
+        cells = ["singular" if value is None else f"{value:.5g}" for value in figures]
+        yield [row["method"], row["rank"], *cells]
 
 
 def qdeimr_rows(build: Path) -> Iterator[list[object]]:
+    """Yield a row for each threshold, with the spread over the seeds beside the paper's single run."""
     for threshold, printed in QDEIMR.items():
-        runs = records(build / f"qdeimr_{threshold}.jsonl")
+        runs = read_reports(build / f"qdeimr_{threshold}.jsonl")
         row: list[object] = [threshold]
         for key, theirs in zip(("rows_visited", "constant"), printed, strict=True):
             values = [run[key] for run in runs]
@@ -67,56 +84,64 @@ def qdeimr_rows(build: Path) -> Iterator[list[object]]:
 
 
 def spread_rows(path: Path) -> Iterator[list[object]]:
+    """Yield a row for each method, with the spread of its constants over the trials."""
     for method, name in METHODS.items():
-        values = constants(path, method)
-        extremes = (f"{pick(values):.6g}" for pick in (min, median, max))
-        yield [name, *extremes, f"{sum(value > 100 for value in values)} of {len(values)}"]
+        values = read_constants(path, method)
+        spread = [f"{value:.6g}" for value in (min(values), median(values), max(values))]
+        large = sum(value > 100 for value in values)
+        yield [name, *spread, f"{large} of {len(values)}"]
 
 
-def results(build: Path) -> str:
+def format_results(build: Path) -> str:
+    """Write all the tables."""
     errors = "r = m | error | DEIM | paper | Q-DEIM | paper"
     methods = "method | m | constant | error | best error"
     spread = "method | least constant | median | greatest | above 100"
     return "\n".join(
         [
-            table("RC ladder", errors, model_rows(build, "rc", RC_LADDER)),
-            table("FitzHugh-Nagumo", errors, model_rows(build, "fn", FITZHUGH_NAGUMO)),
-            table("Damped oscillation", methods, comparison_rows(build / "oscillation.json")),
-            table("Q-DEIMr", "threshold | rows: median (range) | paper | constant | paper", qdeimr_rows(build)),
-            table("Random bases", spread, spread_rows(build / "random_bases.jsonl")),
-            table("Rotations", spread, spread_rows(build / "rotations.jsonl")),
-            table("sinh", methods, comparison_rows(build / "sinh.json")),
+            format_table("RC ladder", errors, model_rows(build, "rc", RC_LADDER)),
+            format_table("FitzHugh-Nagumo", errors, model_rows(build, "fn", FITZHUGH_NAGUMO)),
+            format_table("Damped oscillation", methods, comparison_rows(build / "oscillation.json")),
+            format_table("Q-DEIMr", "threshold | rows: median (range) | paper | constant | paper", qdeimr_rows(build)),
+            format_table("Random bases", spread, spread_rows(build / "random_bases.jsonl")),
+            format_table("Rotations", spread, spread_rows(build / "rotations.jsonl")),
+            format_table("sinh", methods, comparison_rows(build / "sinh.json")),
         ]
     )
 
 
-def random_bases(build: Path, figure: Figure) -> None:
+def draw_random_bases(build: Path, figure: Figure) -> None:
+    """Draw each trial's constants."""
     panels = {"random_bases": "Random 10,000 x 100 bases", "rotations": "Rotations of the FitzHugh-Nagumo basis"}
     for axes, (name, title) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for method, label in METHODS.items():
-            axes.plot(constants(build / f"{name}.jsonl", method), linestyle="", label=label, **STYLES[method])
+            axes.plot(read_constants(build / f"{name}.jsonl", method), linestyle="", label=label, **STYLES[method])
         axes.set(title=title, xlabel="trial", ylabel="constant")
         axes.legend()
 
 
-def rc_ladder(build: Path, figure: Figure) -> None:
+def draw_rc_ladder(build: Path, figure: Figure) -> None:
+    """Draw the reduced ladder's errors against the rank."""
     ranks = sorted(int(path.stem.split("-")[1]) for path in build.glob("rc_deim-*.json"))
-    for axes, (key, title) in zip(
-        figure.subplots(1, 2), {"state": "state", "first": "first node"}.items(), strict=True
-    ):
+    panels = {"state": "state", "first": "first node"}
+    for axes, (key, title) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for method, label in METHODS.items():
-            errors = [records(build / f"rc_{method}-{rank}.json")[0][key] for rank in ranks]
+            errors = [read_error(build, "rc", method, rank, key) for rank in ranks]
             axes.semilogy(ranks, errors, label=label, **STYLES[method])
         axes.set(title=f"RC ladder: {title}", xlabel="r = m", ylabel="relative error", xticks=ranks)
         axes.legend()
 
 
+DRAWINGS = {"random_bases": draw_random_bases, "rc_ladder": draw_rc_ladder}
+
+
 def main(build: Path, target: Path) -> None:
     if target.suffix == ".md":
-        target.write_text(results(build))
+        target.write_text(format_results(build))
         return
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    {"random_bases": random_bases, "rc_ladder": rc_ladder}[target.stem](build, figure)
+    draw = DRAWINGS[target.stem]
+    draw(build, figure)
     figure.savefig(target, dpi=100)
 
 

@@ -38,48 +38,71 @@ Derivative = Callable[[float, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Step:
+    """One step from the time `start`, where the solution is `state`."""
+
     start: float
     size: float
     state: np.ndarray
-    slopes: np.ndarray
+    slopes: np.ndarray  # 7 x n, one for each stage
+    end_state: np.ndarray
+    error: float  # estimated, and relative
 
     def at(self, time: float) -> np.ndarray:
+        """Interpolate the state at a time within the step."""
         powers = ((time - self.start) / self.size) ** np.arange(1, 5)
         return self.state + self.size * (DENSE @ powers) @ self.slopes
 
 
-def attempt(derivative: Derivative, t: float, h: float, y: np.ndarray, f: np.ndarray) -> tuple[Step, np.ndarray, float]:
+def attempt(derivative: Derivative, t: float, h: float, y: np.ndarray, f: np.ndarray) -> Step:
+    """Take a step of size h from the state y at the time t, where the derivative is f."""
     slopes = np.vstack([f, np.empty((6, len(y)))])
     with np.errstate(all="ignore"):  # a step that is too long overflows, and is then rejected
         for stage, weights in enumerate(STAGES, 1):
             end = y + h * (weights @ slopes[:stage])
             slopes[stage] = derivative(t + NODES[stage] * h, end)
-        error = h * np.max(np.abs(ERROR @ slopes) / np.maximum(np.maximum(np.abs(y), np.abs(end)), THRESHOLD))
-    return Step(t, h, y, slopes), end, float(error)
+        scale = np.maximum(np.maximum(np.abs(y), np.abs(end)), THRESHOLD)
+        error = h * np.max(np.abs(ERROR @ slopes) / scale)
+    return Step(start=t, size=h, state=y, slopes=slopes, end_state=end, error=float(error))
+
+
+def shrink_factor(error: float, rejections: int) -> float:
+    """Choose the factor on the size of a rejected step, after this many earlier rejections of it."""
+    if rejections:
+        return 0.5
+    if not np.isfinite(error):
+        return 0.1
+    return max(0.1, 0.8 * (RTOL / error) ** 0.2)
 
 
 def integrate(derivative: Derivative, y: np.ndarray, end: float, first_span: float) -> list[Step]:
-    """The accepted steps from time 0. `first_span` is the first interval of the output times."""
-    t, f, longest = 0.0, derivative(0.0, y), end / 10
-    h = min(longest, first_span, 0.8 * RTOL**0.2 / np.max(np.abs(f) / np.maximum(np.abs(y), THRESHOLD)))
+    """Return the accepted steps from time 0 to `end`. `first_span` is the first interval of the output times."""
+    t = 0.0
+    f = derivative(t, y)
+    longest = end / 10
+    fastest_rate = np.max(np.abs(f) / np.maximum(np.abs(y), THRESHOLD))
+    h = min(longest, first_span, 0.8 * RTOL**0.2 / fastest_rate)
     steps = []
     while end - t > 1e-12:
         h = min(h, longest)
-        h = end - t if 1.1 * h >= end - t else h
-        step, y_next, error = attempt(derivative, t, h, y, f)
+        if 1.1 * h >= end - t:  # stretch the last step to the end
+            h = end - t
+        step = attempt(derivative, t, h, y, f)
         rejections = 0
-        while not error <= RTOL:
-            h *= 0.5 if rejections else max(0.1, 0.8 * (RTOL / error) ** 0.2) if np.isfinite(error) else 0.1
+        while not step.error <= RTOL:  # which also rejects NaN
+            h *= shrink_factor(step.error, rejections)
             rejections += 1
-            step, y_next, error = attempt(derivative, t, h, y, f)
+            step = attempt(derivative, t, h, y, f)
         steps.append(step)
-        t, y, f = t + h, y_next, step.slopes[-1]
+        t += h
+        y = step.end_state
+        f = step.slopes[-1]
         if not rejections:
-            h /= max(0.2, 1.25 * (error / RTOL) ** 0.2)
+            h /= max(0.2, 1.25 * (step.error / RTOL) ** 0.2)
     return steps
 
 
 def sample(steps: list[Step], times: np.ndarray) -> np.ndarray:
-    """A column for each time."""
-    numbers = np.maximum(np.searchsorted([step.start for step in steps], times) - 1, 0)
+    """Interpolate the states, with a column for each time."""
+    starts = [step.start for step in steps]
+    numbers = np.maximum(np.searchsorted(starts, times) - 1, 0)
     return np.column_stack([steps[number].at(time) for number, time in zip(numbers, times, strict=True)])

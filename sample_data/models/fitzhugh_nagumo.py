@@ -14,7 +14,10 @@ from scipy.integrate import solve_ivp
 from scipy.io import loadmat, savemat
 
 NODES = 1024
-EPSILON, RECOVERY, DAMPING, SOURCE = 0.015, 0.5, 2.0, 0.05
+EPSILON = 0.015
+RECOVERY = 0.5
+DAMPING = 2.0
+SOURCE = 0.05
 TIMES = np.linspace(0, 8, 100)
 ACCURACY = {"rtol": 1e-8, "atol": 1e-10, "t_eval": TIMES}
 
@@ -28,7 +31,9 @@ def forcing(t: float) -> np.ndarray:
 
 
 def full(path: str) -> None:
-    spacing, identity = 1 / (NODES + 1), sparse.eye_array(NODES)
+    """Solve the full model, and save its states X, their nonlinear terms F, and E, A and B."""
+    spacing = 1 / (NODES + 1)
+    identity = sparse.eye_array(NODES)
     differences = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(NODES, NODES)).tolil()
     differences[0, 0] = differences[-1, -1] = -1
     diffusion = (EPSILON / spacing) ** 2 * differences
@@ -38,19 +43,19 @@ def full(path: str) -> None:
     is_voltage = np.arange(2 * NODES) < NODES
 
     def derivative(t: float, x: np.ndarray) -> np.ndarray:
-        return (stiffness @ x + is_voltage * cubic(x) + inputs @ forcing(t)) / masses
+        return (stiffness @ x + np.where(is_voltage, cubic(x), 0) + inputs @ forcing(t)) / masses
 
     def jacobian(t: float, x: np.ndarray) -> sparse.sparray:
-        slopes = sparse.diags_array(is_voltage * (-3 * x**2 + 2.2 * x - 0.1))
+        slopes = sparse.diags_array(np.where(is_voltage, -3 * x**2 + 2.2 * x - 0.1, 0))
         return (sparse.diags_array(1 / masses) @ (stiffness + slopes)).tocsc()
 
     states = solve_ivp(derivative, TIMES[[0, -1]], np.zeros(2 * NODES), "BDF", jac=jacobian, **ACCURACY).y
     operators = {"E": sparse.diags_array(masses).tocsc(), "A": stiffness, "B": inputs}
-    savemat(path, {"X": states, "F": is_voltage[:, None] * cubic(states), **operators})
+    savemat(path, {"X": states, "F": np.where(is_voltage[:, None], cubic(states), 0), **operators})
 
 
 def solve(rom: dict[str, np.ndarray]) -> np.ndarray:
-    """The reduced states. Nothing here has the size of the grid."""
+    """Compute the reduced states. Nothing here has the size of the grid."""
     inverse_mass = np.linalg.inv(rom["E"])
 
     def derivative(t: float, y: np.ndarray) -> np.ndarray:
@@ -60,7 +65,9 @@ def solve(rom: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def reduced(full_path: str, basis_path: str, rom_path: str) -> dict[str, float]:
-    states, exact = solve(dict(np.load(rom_path))), loadmat(full_path)["X"]
+    """Solve the reduced model, and return its relative error."""
+    states = solve(dict(np.load(rom_path)))
+    exact = loadmat(full_path)["X"]
     error = exact - np.load(basis_path)[:, : len(states)] @ states
     return {"state": float(np.linalg.norm(error) / np.linalg.norm(exact))}
 

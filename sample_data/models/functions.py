@@ -11,22 +11,26 @@ import numpy as np
 
 
 def oscillation(mu: np.ndarray) -> np.ndarray:
+    """Evaluate the damped oscillation at 10,000 times, with a column for each parameter."""
     phase = np.outer(np.linspace(1, 6, 10_000), mu)
     return 10 * np.exp(-phase) * (np.cos(4 * phase) + np.sin(4 * phase))
 
 
 def sinh(mu: np.ndarray) -> np.ndarray:
-    """sinh(mu cosh(mu / x)) overflows as printed, so each snapshot is scaled to unit norm."""
+    """Evaluate sinh(mu cosh(mu / x)) at 2,000 places. It overflows as printed, so each column has unit norm."""
     z = mu * np.cosh(mu / np.linspace(0.1, 6, 2000)[:, None])
     columns = np.exp(z - z.max(axis=0)) * (1 - np.exp(-2 * z))
     return columns / np.linalg.norm(columns, axis=0)
 
 
 def random_basis(seed: int, rows: int = 10_000, modes: int = 100) -> np.ndarray:
-    return np.linalg.qr(np.random.default_rng(seed).standard_normal((rows, modes)))[0]
+    """Draw a rows x modes matrix with orthonormal columns."""
+    gaussian = np.random.default_rng(seed).standard_normal((rows, modes))
+    return np.linalg.qr(gaussian).Q
 
 
 def stream(values: np.ndarray) -> None:
+    """Write an array to stdout as .npy."""
     buffer = io.BytesIO()  # np.save cannot seek in a pipe
     np.save(buffer, values)
     sys.stdout.buffer.write(buffer.getbuffer())

@@ -20,8 +20,10 @@ def diode(voltage: np.ndarray) -> np.ndarray:
 
 
 def currents(nodes: np.ndarray, left: np.ndarray, own: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """F at these nodes. The first is grounded on its left, and the last is open on its right."""
-    return diode(np.where(nodes > 0, left, 0) - own) - np.where(nodes < NODES - 1, diode(own - right), 0)
+    """Compute F at these nodes. The first is grounded on its left, and the last is open on its right."""
+    inflow = diode(np.where(nodes > 0, left, 0) - own)
+    outflow = np.where(nodes < NODES - 1, diode(own - right), 0)
+    return inflow - outflow
 
 
 def nonlinear_term(x: np.ndarray) -> np.ndarray:
@@ -29,6 +31,7 @@ def nonlinear_term(x: np.ndarray) -> np.ndarray:
 
 
 def full(path: str) -> None:
+    """Solve the full model, and save its states X and their nonlinear terms F, at four times in each step."""
     source = np.eye(NODES, 1)[:, 0]
     steps = dormand_prince.integrate(lambda t, x: nonlinear_term(x) + source * np.exp(-t), np.zeros(NODES), END, END)
     times = np.array([0, *(step.start + step.size * quarter / 4 for step in steps for quarter in (1, 2, 3, 4))])
@@ -37,25 +40,28 @@ def full(path: str) -> None:
 
 
 def stencil(points: str, path: str) -> None:
-    """The selector of each point's two neighbours. As an input of `qdeim reduce`, it yields those rows of V."""
+    """Save the selector of each point's two neighbours. As an input of `qdeim reduce`, it yields those rows of V."""
     nodes = np.loadtxt(points, int, ndmin=1)
     rows = np.concatenate([nodes - 1, nodes + 1]) % NODES
-    sparse.save_npz(path, sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (NODES, len(rows))))
+    columns = np.arange(len(rows))
+    selector = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(NODES, len(rows)))
+    sparse.save_npz(path, selector)
 
 
 def solve(rom: dict[str, np.ndarray], times: np.ndarray) -> np.ndarray:
-    """The reduced states. Nothing here has the size of the ladder."""
+    """Compute the reduced states. Nothing here has the size of the ladder."""
 
     def derivative(t: float, y: np.ndarray) -> np.ndarray:
         left, right = np.split(y @ rom["neighbours"], 2)
-        return rom["lift"] @ currents(rom["indices"], left, rom["sampled_basis"] @ y, right) + rom["B"][:, 0] * np.exp(
-            -t
-        )
+        at_points = currents(rom["indices"], left, rom["sampled_basis"] @ y, right)
+        return rom["lift"] @ at_points + rom["B"][:, 0] * np.exp(-t)
 
-    return dormand_prince.sample(dormand_prince.integrate(derivative, np.zeros(len(rom["lift"])), END, times[1]), times)
+    steps = dormand_prince.integrate(derivative, np.zeros(len(rom["lift"])), END, times[1])
+    return dormand_prince.sample(steps, times)
 
 
 def reduced(full_path: str, basis_path: str, rom_path: str) -> dict[str, float]:
+    """Solve the reduced model, and return its relative errors: of the whole state, and of the first node."""
     snapshots = np.load(full_path)
     states = solve(dict(np.load(rom_path)), snapshots["t"])
     exact = snapshots["X"]

@@ -28,7 +28,8 @@ def test_a_chunk_for_each_snapshot_is_staged_in_several_tiles_even_if_all_would_
             tiles.append((rows, columns))
             return super().read(rows, columns)
 
-    matrix, tiles = Steps(np.broadcast_to(np.arange(30.0), (200_000, 30))), []
+    tiles = []
+    matrix = Steps(np.broadcast_to(np.arange(30.0), (200_000, 30)))
     matrix.storage = Storage(chunk_rows=200_000, chunk_bytes=1_600_000, costly=True)
     staged = stage(Engine(1 << 30, 1), matrix)
     assert tiles == [(slice(0, 200_000), slice(start, start + 5)) for start in range(0, 30, 5)]
@@ -59,7 +60,8 @@ def test_a_copy_keeps_single_precision_and_serves_any_tile(rng, chunk, memory):
 
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=80), st.integers(1, 12), st.randoms())
 def test_a_shortlist_keeps_the_best_in_any_order(scores, size, random):
-    scores, ids = np.array(scores, float), np.arange(len(scores))
+    scores = np.array(scores, float)
+    ids = np.arange(len(scores))
     shortlist = Shortlist(size, 1, np.dtype(float))
     pieces = np.array_split(ids, 9)
     for piece in random.sample(pieces, len(pieces)):
@@ -90,8 +92,30 @@ def test_allocations_stay_within_the_budget(qdeim, rng, monkeypatch, job):
     assert peak < 8 * resources.MIB
 
 
-def test_sizes():
-    assert [resources.parse_size(size) for size in ("256M", "4GiB", "1.5 kb", 77)] == [2**28, 2**32, 1536, 77]
+@pytest.mark.parametrize(("size", "count"), [("256M", 2**28), ("4GiB", 2**32), ("1.5 kb", 1536), (77, 77)])
+def test_sizes_are_binary(size, count):
+    assert resources.parse_size(size) == count
+
+
+@pytest.mark.parametrize(
+    ("count", "size"), [(1, "1KiB"), (2**20 + 1, "2MiB"), (2**32, "4096MiB"), (10 * 2**30 + 1, "11GiB")]
+)
+def test_a_suggested_size_is_enough(count, size):
+    assert resources.format_size(count) == size
+    assert resources.parse_size(size) >= count
+
+
+@given(st.integers(0, 200), st.integers(1, 30), st.integers(1, 7))
+def test_the_ranks_shares_cover_all_rows_once_in_whole_units(rows, unit, ranks):
+    team = Team()
+    team.size = ranks
+    covered = []
+    for rank in range(ranks):
+        team.rank = rank
+        share = team.share(rows, unit)
+        assert share.stop == rows or share.stop % unit == 0
+        covered += range(share.start, share.stop)
+    assert covered == list(range(rows))
 
 
 def test_defaults_follow_the_scheduler(monkeypatch):

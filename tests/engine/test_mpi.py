@@ -26,18 +26,22 @@ sys.exit(max(main([*line.split(), "--mpi"]) for line in sys.argv[1:]))
 # Rank 1 does something else in place of its third read or write of a named file, or else of a nameless scratch file.
 FAULTY = """
 import os, signal, sys
-name, fault = sys.argv.pop(1), sys.argv.pop(1)
-original, calls = getattr(os, name), []
-def faulty(*arguments):
-    if (os.fstat(arguments[0]).st_nlink == 0) != (fault == "scratch"):
-        return original(*arguments)
+name = sys.argv.pop(1)
+fault = sys.argv.pop(1)
+original = getattr(os, name)
+calls = []
+def faulty(descriptor, *rest):
+    is_scratch = os.fstat(descriptor).st_nlink == 0
+    if is_scratch != (fault == "scratch"):
+        return original(descriptor, *rest)
     calls.append(None)
     if len(calls) == 3 and os.environ["PMI_RANK"] == "1":
+        if fault == "scratch":
+            os.write(2, b"injected")
         if fault in ("error", "scratch"):
-            os.write(2, b"injected" * (fault == "scratch"))
             raise OSError(5, "Input/output error")
         os.kill(os.getpid(), getattr(signal, fault))
-    return original(*arguments)
+    return original(descriptor, *rest)
 setattr(os, name, faulty)
 from qdeim_cli.cli.main import run
 run()
@@ -46,10 +50,14 @@ run()
 SHARE_ROWS = """
 import sys, numpy as np
 from qdeim_cli.engine.mpi import Ranks
-team, whole = Ranks(), np.arange(27000).reshape(-1, 3) * (1 + 2j)
-own, part = [(slice(5, 1005), whole[:1000]), (slice(7, 7), whole[:0]), (slice(0, 8000), whole[1000:])][team.rank]
-table, keys = np.zeros((9010, 3), complex), np.zeros(9010, np.int64)
-table[own], keys[own] = part, part[:, 0].real
+team = Ranks()
+whole = np.arange(27000).reshape(-1, 3) * (1 + 2j)
+own = [slice(5, 1005), slice(7, 7), slice(0, 8000)][team.rank]
+part = [whole[:1000], whole[:0], whole[1000:]][team.rank]
+table = np.zeros((9010, 3), complex)
+table[own] = part
+keys = np.zeros(9010, np.int64)
+keys[own] = part[:, 0].real
 assert team.share_rows(own, keys, table) == 9000
 assert np.array_equal(table[:9000], whole) and np.array_equal(keys[:9000], whole[:, 0].real)
 
@@ -107,22 +115,31 @@ def files(qdeim, rng):
 
 def assert_alike(first, second, context):
     if isinstance(first, dict):
+        assert first.keys() == second.keys(), context
         for key in first.keys() - {"seconds"}:
             assert_alike(first[key], second[key], f"{context}: {key}")
     elif isinstance(first, list):
         for pair in zip(first, second, strict=True):
             assert_alike(*pair, context)
+    elif isinstance(second, float):
+        assert first == pytest.approx(second, rel=1e-8), context
     else:
-        assert first == (pytest.approx(second, rel=1e-8) if isinstance(second, float) else second), context
+        assert first == second, context
+
+
+def assert_reports_agree(qdeim, ranks, lines):
+    """Run the lines on ranks and in one process. In their outputs' names, {0} stands for `many_` and for `one_`."""
+    finished = launch(ranks, sys.executable, "-c", RUN_ALL, *(line.format("many_") for line in lines))
+    assert finished.returncode == 0, finished.stderr
+    for line, report in zip(lines, finished.stdout.splitlines(), strict=True):
+        alone = qdeim(*line.format("one_").split()).out
+        assert_alike(json.loads(report), json.loads(alone), line)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_agree_with_one_process(qdeim, files, ranks):
     lines = [f"{command} --memory 256K --json" for command in COMMANDS]
-    finished = launch(ranks, sys.executable, "-c", RUN_ALL, *(line.format("many_") for line in lines))
-    assert finished.returncode == 0, finished.stderr
-    for line, report in zip(lines, finished.stdout.splitlines(), strict=True):
-        assert_alike(json.loads(report), json.loads(qdeim(*line.format("one_").split()).out), line)
+    assert_reports_agree(qdeim, ranks, lines)
     outputs = sorted(Path().glob("one_*"))
     assert len(outputs) == 14
     for path in outputs:
@@ -138,11 +155,8 @@ def test_ranks_agree_where_their_blocks_are_smaller(qdeim, rng):
     """With ample memory the cache sets the size of a block, and ranks on one node share the cache."""
     np.save("X.npy", with_spectrum(rng, (90_001, 24), 0.7 ** np.arange(24)))
     commands = ["pod X.npy -r 12 -o {0}U.npy", "pod X.npy -r 12 -m randomized -o {0}R.npy"]
-    lines = [f"{line} --threads 1 --json" for line in (*commands, *(f"select {{0}}U.npy -m {m}" for m in PLAIN))]
-    finished = launch(2, sys.executable, "-c", RUN_ALL, *(line.format("many_") for line in lines))
-    assert finished.returncode == 0, finished.stderr
-    for line, report in zip(lines, finished.stdout.splitlines(), strict=True):
-        assert_alike(json.loads(report), json.loads(qdeim(*line.format("one_").split()).out), line)
+    commands += ["select {0}U.npy -m " + method for method in PLAIN]
+    assert_reports_agree(qdeim, 2, [f"{command} --threads 1 --json" for command in commands])
     for name in "UR":
         np.testing.assert_allclose(np.load(f"many_{name}.npy"), np.load(f"one_{name}.npy"), atol=1e-12)
 
