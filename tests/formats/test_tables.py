@@ -38,6 +38,8 @@ def opened(text=None, **settings):
 
 
 class Read:
+    """A table as qdeim reads it: its entry, its values, and the values and units of its companions."""
+
     def __init__(self, text=None, variable="", **settings):
         with opened(text, **settings) as container:
             (self.entry,) = look_up(container, "", variable)
@@ -68,8 +70,13 @@ def test_dated_tables_as_pandas_writes_them(labels, index, style):
 @pytest.mark.parametrize(
     ("header", "spelling"),
     [
-        *(("when", form) for form in ("%d/%m/%Y %H:%M", "%m/%d/%y %I:%M %p", "%d.%m.%Y %H:%M:%S", "%Y%m%dT%H%M")),
-        *(("when", form) for form in ("%d-%b-%Y %H:%M", '"%B %d, %Y %H:%M"', "%Y/%m/%d %H:%M:%S.%fZ")),
+        ("when", "%d/%m/%Y %H:%M"),
+        ("when", "%m/%d/%y %I:%M %p"),
+        ("when", "%d.%m.%Y %H:%M:%S"),
+        ("when", "%Y%m%dT%H%M"),
+        ("when", "%d-%b-%Y %H:%M"),
+        ("when", '"%B %d, %Y %H:%M"'),
+        ("when", "%Y/%m/%d %H:%M:%S.%fZ"),
         ("date,time", "%Y-%m-%d,%H:%M"),
         ("Yr,Mo,Dy,Hr,Mn", "%y,%m,%d,%H,%M"),
         ("#YY,MM,DD,hh,mm", "%Y,%m,%d,%H,%M"),
@@ -165,6 +172,8 @@ def test_dates_show_the_separator_of_a_table_with_few_numbers(style):
         ("date,a\n,1\n2024-02-01,2\n2024-02-02,2\n", {}, "line 2 has ''"),
         (",a\n2o24-01-31,1\n2024-02-01,2\n2024-02-02,2\n", {}, "line 2 has '2o24"),
         ("year,month,a\n2024,13,1\n", {}, "line 2 has '2024 13'"),
+        ("year,month,a\n2024,1,1\n2024,inf,1\n", {}, "line 3 has '2024 inf'"),
+        ("year,month,a\n2024,1,1\n1e308,1,1\n", {}, r"line 3 has '1e\+308 1'"),
         (LONG, {}, "--sites 'site'"),
         (LONG, {"sites": "site"}, r"--variable must pick .*rain \(mm\), wind"),
         (LONG, {"sites": "place"}, "no column 'place'"),
@@ -193,7 +202,8 @@ def test_refusals(text, settings, cause):
 )
 def test_coordinates_beside_values(header, separator, units):
     text = f"{header}\n" + "0.5|1|2|3\n4.5|5|6|7\n".replace("|", separator)
-    table, picked = Read(text), Read(text, "V")
+    table = Read(text)
+    picked = Read(text, "V")
     same(table.values, [[2, 3], [6, 7]])
     same(picked.values, [3, 7])
     assert (table.entry.dimensions, picked.entry.dimensions) == (("site", "column"), ("site",))
@@ -292,6 +302,7 @@ SEEDS = [
 
 
 def damage(text, chance):
+    """Overwrite one to three short stretches of a text."""
     for _ in range(chance.randint(1, 3)):
         start = chance.randrange(len(text))
         inserted = chance.choice([*',;\t\n" #-:/9x@(²', "", "9e999", "nan"])
@@ -311,13 +322,16 @@ def numbers_in(text):
 
 @pytest.mark.parametrize("seed", range(len(SEEDS)))
 def test_damaged_tables_give_their_own_numbers_or_a_clean_refusal(seed):
-    chance, text = random.Random(seed), SEEDS[seed]
+    chance = random.Random(seed)
+    text = SEEDS[seed]
     settings = {"variable": "wind"} if "wind" in text else {}
     if text.startswith("site"):
         settings["sites"] = "site"
     cut_short = [text[:length] for length in range(0, len(text), 2)]
     warnings.simplefilter("ignore", QdeimWarning)
-    for changed in [*cut_short, *(damage(text, chance) for _ in range(60))]:
+    damaged = [damage(text, chance) for _ in range(60)]
+    readable = set()
+    for changed in [*cut_short, *damaged]:
         with suppress(QdeimError), opened(changed) as container:
             container.records()
             container.entries()
@@ -325,6 +339,8 @@ def test_damaged_tables_give_their_own_numbers_or_a_clean_refusal(seed):
             with suppress(QdeimError):
                 values = Read(changed, **choice).values
                 assert set(values[~np.isnan(values)].tolist()) <= numbers_in(changed), changed
+                readable.add(changed)
+    assert len(readable.intersection(damaged)) >= 5  # refusing them all would pass the check above
 
 
 @pytest.mark.parametrize("separator", ",;\t ")
