@@ -1,5 +1,7 @@
 """Chosen sensors, and what each candidate in a pool would gain beside them.
 
+The *pool* is the candidates that are in memory. A *place* counts among the chosen sensors.
+
 One change of sensor updates the moments of n candidates in O(n m), where computing them afresh takes O(n m^2). As with
 the norms in LAPACK's pivoted QR, those that have lost too many digits are computed afresh.
 """
@@ -12,15 +14,15 @@ import numpy as np
 from ..engine.matrix import Array
 from ..linalg.dense import blockwise
 from .candidates import Sensors
-from .moments import Design, Moments
+from .moments import Covariance, Moments
 
 _CANCELLATION = 1e4  # how much larger than a moment the terms that made it may be, in sum
-_PLACES_AT_ONCE = 4  # judged together after a change, for little more than one's cost; more while nothing changes
+_PLACES_AT_ONCE = 4  # evaluated together after a change, for little more than one's cost; more while nothing changes
 _MISMATCH = 1e-10  # of the error; if an update misses the new error by more, its moments are not trusted
 
 
 @dataclass(frozen=True)
-class Rules:
+class Requirements:
     """What a set of sensors must meet. `kept` come first and stay. `count` is None if only the budget limits them."""
 
     kept: Sensors
@@ -69,40 +71,42 @@ class Vacancy:
 
 
 class Arrangement:
-    """`chosen` sensors with their `design`, and a `pool` of candidates. A forbidden candidate's gain is -1."""
+    """`chosen` sensors with their `covariance`, and a `pool` of candidates. A forbidden candidate's gain is -1."""
 
-    def __init__(self, rules: Rules, design_of: Callable[[Sensors], Design], pool: Sensors, chosen: Sensors) -> None:
-        self._rules = rules
-        self._design_of = design_of
+    def __init__(
+        self, requirements: Requirements, covariance_of: Callable[[Sensors], Covariance], pool: Sensors, chosen: Sensors
+    ) -> None:
+        self._requirements = requirements
+        self._covariance_of = covariance_of
         self.pool = pool
         self.chosen = chosen
-        self.design = design_of(chosen)
-        self._crowding = rules.crowding(chosen, pool)
-        self._moments = self.design.moments(pool)
+        self.covariance = covariance_of(chosen)
+        self._crowding = requirements.crowding(chosen, pool)
+        self._moments = self.covariance.moments(pool)
         self._summed_terms = np.zeros(pool.noise.shape)
         self._vacancies: dict[int, Vacancy] = {}
         self._ahead = _PLACES_AT_ONCE
 
     def gains(self) -> Array:
         """Give the drop in the error from adding each of the pool's n sensors."""
-        allowed = self._rules.may_join(self.chosen, self.pool, self._crowding)
+        allowed = self._requirements.may_join(self.chosen, self.pool, self._crowding)
         return np.where(allowed, np.fmax(self._moments.gains()[0], 0), -1)
 
     def vacancy(self, place: int) -> Vacancy:
-        """Judge the pool as if the chosen sensor at this place were taken out."""
+        """Evaluate the pool as if the chosen sensor at this place were taken out."""
         if place not in self._vacancies:
             places = self._places_from(place)
-            removals = self.design.removals(places)
-            self._judge(places, removals.losses, removals.growth(self.pool))
+            removals = self.covariance.removals(places)
+            self._store_vacancies(places, removals.losses, removals.growth(self.pool))
             self._ahead += _PLACES_AT_ONCE
         return self._vacancies.pop(place)
 
     def add(self, pick: int) -> None:
         """Add the pool's sensor number `pick`."""
         sensor = self.pool[pick : pick + 1]
-        error_before = self.design.error
+        error_before = self.covariance.error
         self.chosen += sensor
-        self.design = self._design_of(self.chosen)
+        self.covariance = self._covariance_of(self.chosen)
         self._crowding += self._near(sensor)
         self._update(len(self.chosen) - 1, self._moments, error_before)
 
@@ -111,29 +115,29 @@ class Arrangement:
         place = vacancy.place
         sensor = self.pool[pick : pick + 1]
         chosen = self.chosen[:place] + sensor + self.chosen[place + 1 :]
-        design = self._design_of(chosen)
-        if not design.error < self.design.error:
+        covariance = self._covariance_of(chosen)
+        if not covariance.error < self.covariance.error:
             return False
 
-        error_without = self.design.error + vacancy.loss
+        error_without = self.covariance.error + vacancy.loss
         self._crowding += self._near(sensor)
         self._crowding -= self._near(self.chosen[place : place + 1])
         self.chosen = chosen
-        self.design = design
+        self.covariance = covariance
         self._update(place, vacancy.moments, error_without)
         return True
 
     def _near(self, sensor: Sensors) -> Array:
-        return np.asarray(~sensor.apart_from(self.pool, self._rules.spacing)[0])
+        return np.asarray(~sensor.apart_from(self.pool, self._requirements.spacing)[0])
 
     def _places_from(self, place: int) -> Array:
-        """List the places to judge together. Their moments take about as much memory as the pool."""
+        """List the places to evaluate together. Their moments take about as much memory as the pool."""
         _, width, modes = self.pool.values.shape
         most = min(16, (modes // 2 + 5) // width)
         count = max(1, min(self._ahead, most))
         return np.arange(place, min(place + count, len(self.chosen)))
 
-    def _judge(self, places: Array, losses: Array, growth: Moments) -> None:
+    def _store_vacancies(self, places: Array, losses: Array, growth: Moments) -> None:
         """Store the vacancies at k places. `growth` is overwritten."""
         self._vacancies = {}
         if not len(places):
@@ -142,34 +146,34 @@ class Arrangement:
         moments += self._moments
         gains = moments.gains()
         np.fmax(gains, 0, out=gains)
-        gains[~self._rules.may_replace(self.chosen, places, self.pool, self._crowding)] = -1
+        gains[~self._requirements.may_replace(self.chosen, places, self.pool, self._crowding)] = -1
         for number, place in enumerate(places.tolist()):
             self._vacancies[place] = Vacancy(place, losses[number], moments[number : number + 1], gains[number])
 
     def _update(self, place: int, without: Moments, error_without: float) -> None:
-        """Follow a new sensor at `place`, from the moments without it. The same product judges the next places."""
+        """Follow a new sensor at `place`, from the moments without it. The same product evaluates the next places."""
         self._ahead = _PLACES_AT_ONCE
         places = self._places_from(place)
-        removals = self.design.removals(places)
+        removals = self.covariance.removals(places)
         growth = removals.growth(self.pool)
         self._moments = without - growth[:1]
 
-        error = self.design.error
+        error = self.covariance.error
         # The error times the spread bounds the reach, so one sum watches both.
         self._summed_terms += error_without * without.variances()
         accurate = self._summed_terms < _CANCELLATION * error * self._moments.variances()
         if not abs(error + removals.losses[0] - error_without) <= _MISMATCH * error:
             accurate[:] = False
         self._refresh(np.flatnonzero(~accurate.all(axis=1)))
-        self._judge(places[1:], removals.losses[1:], growth[1:])
+        self._store_vacancies(places[1:], removals.losses[1:], growth[1:])
 
     def _refresh(self, stale: Array) -> None:
         """Compute afresh the moments of these sensors of the pool."""
         if len(stale) > len(self.pool) // 2:
-            self._moments = self.design.moments(self.pool)
+            self._moments = self.covariance.moments(self.pool)
             self._summed_terms[:] = 0
         elif len(stale):
-            fresh = self.design.moments(self.pool[stale])
+            fresh = self.covariance.moments(self.pool[stale])
             self._moments.spread[..., stale] = fresh.spread
             self._moments.reach[..., stale] = fresh.reach
             self._summed_terms[stale] = 0

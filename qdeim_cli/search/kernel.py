@@ -11,10 +11,11 @@ try:
 except ImportError:
     compiled = None
 
-PATHS: list[str] = [*(compiled.paths() if compiled else []), "numpy"]
+PATHS: list[str] = [*compiled.paths(), "numpy"] if compiled else ["numpy"]  # fastest first
 
 
 def chosen_path() -> str:
+    """Return the path that QDEIM_KERNEL names, or else the fastest."""
     path = os.environ.get("QDEIM_KERNEL") or PATHS[0]
     if path not in PATHS:
         raise UsageError(f"QDEIM_KERNEL cannot be '{path}' on this installation; choose from {', '.join(PATHS)}")

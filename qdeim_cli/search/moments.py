@@ -39,6 +39,7 @@ class Moments:
         """Give the n x c variances of the readings, under the first covariance."""
         return np.asarray(self.spread[:, :, 0].diagonal().real)
 
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")  # the callers take NaN for no gain
     def gains(self) -> Array:
         """Compute the k x n drops in the error, trace(spread^-1 reach), by eliminating one reading at a time."""
         spread, reach = self.spread, self.reach
@@ -63,7 +64,7 @@ def _without_first(matrices: Array, multiples: Array) -> Array:
 class Removals:
     """What taking out each of k chosen sensors would do.
 
-    P grows by V V*, and P P by the Hermitian part of V Z*. `probes` holds V and Z transposed, 2 x k x c x m.
+    P grows by G G*, and P P by the Hermitian part of G Z*. `probes` holds G and Z transposed, 2 x k x c x m.
     The error grows by the k `losses`.
     """
 
@@ -75,8 +76,9 @@ class Removals:
         _, cases, width, modes = self.probes.shape
         products = self.probes.reshape(-1, modes) @ sensors.values.transpose(1, 2, 0)
         products = products.reshape(width, 2, cases, width, len(sensors))
-        along, across = products[:, 0], products[:, 1]
-        return Moments(_outer_sums(along, along), _outer_sums(along, across))
+        times_g = products[:, 0]
+        times_z = products[:, 1]
+        return Moments(spread=_outer_sums(times_g, times_g), reach=_outer_sums(times_g, times_z))
 
 
 def _outer_sums(left: Array, right: Array) -> Array:
@@ -88,11 +90,13 @@ def _outer_sums(left: Array, right: Array) -> Array:
     return np.asarray(total)
 
 
-class Design(Protocol):
-    """A set of chosen sensors, as the search sees it. `error` is trace(P)."""
+class Covariance(Protocol):
+    """P for a set of chosen sensors, as the search sees it. `error` is trace(P)."""
 
     error: float
 
-    def moments(self, sensors: Sensors) -> Moments: ...
+    def moments(self, sensors: Sensors) -> Moments:
+        """Compute the moments of n further sensors."""
 
-    def removals(self, places: Array) -> Removals: ...
+    def removals(self, places: Array) -> Removals:
+        """Find how P grows if the chosen sensor at each of k places is taken out."""

@@ -9,13 +9,13 @@ from ..engine.matrix import Array, Matrix
 
 
 class Network(NamedTuple):
-    """`deviations` are the coefficients'. `noise` and `costs` are n x 1, and `positions` gives k rows' k x d places."""
+    """A sensor reads one row, or all c rows of a site."""
 
-    deviations: Array
-    noise: Matrix | None = None
-    costs: Matrix | None = None
+    deviations: Array  # the prior standard deviations of the m coefficients
+    noise: Matrix | None = None  # n x 1 standard deviations
+    costs: Matrix | None = None  # n x 1
     budget: float = np.inf
-    positions: Callable[[Array], Array] | None = None
-    spacing: float = 0.0
+    positions: Callable[[Array], Array] | None = None  # the k x d coordinates of k rows
+    spacing: float = 0.0  # the least distance between two sensors
     site_rows: Callable[[Array], Array] | None = None  # the k x c rows of k sites, if a sensor reads a whole site
-    site_of: Callable[[Array], Array] | None = None
+    site_of: Callable[[Array], Array] | None = None  # the sites of k rows

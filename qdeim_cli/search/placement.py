@@ -8,10 +8,10 @@ import numpy as np
 from ..engine.matrix import Array
 from ..errors import QdeimError
 from ..linalg.dense import spread, uniform_hash
-from .arrangement import Rules
+from .arrangement import Requirements
 from .candidates import Candidates, Sensors
 from .exchanges import PoolSearch
-from .moments import Design
+from .moments import Covariance
 
 _WHOLE_ROWS = 65536
 _WHOLE_BYTES = 64 << 20
@@ -20,17 +20,20 @@ _SWEEPS = 2
 _RESTARTS = 5
 
 
-def place(candidates: Candidates, design_of: Callable[[Sensors], Design], keep: Array, count: int | None) -> Sensors:
+def place_sensors(
+    candidates: Candidates, covariance_of: Callable[[Sensors], Covariance], keep: Array, count: int | None
+) -> Sensors:
     """Choose `count` sensors that include the rows `keep`. With None, choose as many as the budget allows."""
-    network, total = candidates.network, candidates.matrix.shape[0]
+    network = candidates.network
+    total = candidates.matrix.shape[0]
     size = _pool_size(candidates, count)
     if not count or count * candidates.width >= candidates.modes:
         # Exact readings of every mode leave no error to compare. Faint noise prefers those that amplify least.
         candidates.least_noise = 1e-3 * network.deviations[-1] / network.deviations[0] / np.sqrt(total)
 
-    rules = Rules(_load_kept(candidates, keep), count, network.spacing, network.budget * (1 + 1e-12))
-    _require_feasible(rules, candidates)
-    search = PoolSearch(rules, design_of)
+    requirements = Requirements(_load_kept(candidates, keep), count, network.spacing, network.budget * (1 + 1e-12))
+    _require_feasible(requirements, candidates)
+    search = PoolSearch(requirements, covariance_of)
     if size == total:
         pool = _load_usable(candidates, np.arange(total))
         chosen = search.best(pool, _RESTARTS)
@@ -61,6 +64,7 @@ def _pool_size(candidates: Candidates, count: int | None) -> int:
 
 
 def _load_kept(candidates: Candidates, rows: Array) -> Sensors:
+    """Load the sensors that read these rows, each once and in the order given."""
     site_of = candidates.network.site_of
     ids = site_of(rows) if site_of else rows
     return candidates.load(np.array(list(dict.fromkeys(ids)), np.int64))
@@ -75,25 +79,26 @@ def _load_sample(candidates: Candidates, size: int) -> Sensors:
     """Load about `size` usable sensors from all over the model. Where they have costs, half are the cheapest."""
     sample = _load_usable(candidates, spread(candidates.matrix.shape[0], size))
     if len(sample) < size // 2:
-        scattered = candidates.best("Usable sites", lambda sensors: 1 / uniform_hash(sensors.ids), size)
+        scattered = candidates.find_best("Usable sites", lambda sensors: 1 / uniform_hash(sensors.ids), size)
         sample = _load_usable(candidates, scattered)
     if candidates.network.costs:
         unit = sample.costs.max(initial=0) or 1
-        cheap = candidates.best("Cheap sites", lambda sensors: unit / (sensors.costs + 1e-9 * unit), size // 2)
+        cheap = candidates.find_best("Cheap sites", lambda sensors: unit / (sensors.costs + 1e-9 * unit), size // 2)
         sample = _load_usable(candidates, np.union1d(sample.ids[::2], cheap))
     return sample
 
 
 def _improve_by_sweeps(search: PoolSearch, candidates: Candidates, sample: Sensors, size: int) -> Sensors:
     """Search the sample, and then the candidates that each sweep finds most promising."""
-    rules = search.rules
+    requirements = search.requirements
     chosen = search.best(sample, restarts=0)
-    if len(rules.kept) == rules.count:
+    if len(requirements.kept) == requirements.count:
         return chosen
 
+    fewest = requirements.count or len(requirements.kept) + 1
     exchange_sweeps = 0
     while True:
-        if len(chosen) < (rules.count or len(rules.kept) + 1):
+        if len(chosen) < fewest:
             promising = _best_to_join(search, candidates, chosen, size)
         elif exchange_sweeps < _SWEEPS:
             promising = _best_to_replace(search, candidates, chosen, size)
@@ -109,41 +114,43 @@ def _improve_by_sweeps(search: PoolSearch, candidates: Candidates, sample: Senso
 
 def _best_to_join(search: PoolSearch, candidates: Candidates, chosen: Sensors, size: int) -> Array:
     """Sweep for the `size` sensors that would gain most beside the chosen."""
-    rules = search.rules
-    design = search.design_of(chosen)
+    requirements = search.requirements
+    covariance = search.covariance_of(chosen)
 
+    @np.errstate(over="ignore")  # the divisor may be next to nothing
     def score(sensors: Sensors) -> Array:
-        ratios = design.moments(sensors).gains() / max(design.error, 1e-300)
-        allowed = rules.may_join(chosen, sensors, rules.crowding(chosen, sensors))
+        ratios = covariance.moments(sensors).gains() / max(covariance.error, 1e-300)
+        allowed = requirements.may_join(chosen, sensors, requirements.crowding(chosen, sensors))
         return np.where(allowed, np.fmax(ratios, 1e-30), 0)
 
-    return candidates.best("Exchanging", score, size, len(chosen) + 1)
+    return candidates.find_best("Exchanging", score, size, len(chosen) + 1)
 
 
 def _best_to_replace(search: PoolSearch, candidates: Candidates, chosen: Sensors, size: int) -> Array:
     """Sweep for the `size` sensors that would gain most in place of a chosen one, relative to that one's gain."""
-    rules = search.rules
-    places = np.arange(len(rules.kept), len(chosen))
-    design = search.design_of(chosen)
-    removals = design.removals(places)
+    requirements = search.requirements
+    places = np.arange(len(requirements.kept), len(chosen))
+    covariance = search.covariance_of(chosen)
+    removals = covariance.removals(places)
     losses = np.maximum(removals.losses, 1e-300)[:, None]
 
+    @np.errstate(over="ignore")  # the divisor may be next to nothing
     def score(sensors: Sensors) -> Array:
         moments = removals.growth(sensors)
-        moments += design.moments(sensors)
+        moments += covariance.moments(sensors)
         ratios = moments.gains() / losses
-        allowed = rules.may_replace(chosen, places, sensors, rules.crowding(chosen, sensors))
+        allowed = requirements.may_replace(chosen, places, sensors, requirements.crowding(chosen, sensors))
         return np.where(allowed, np.fmax(ratios, 1e-30), 0)
 
-    return candidates.best("Exchanging", score, size, len(chosen) + 1)
+    return candidates.find_best("Exchanging", score, size, len(chosen) + 1)
 
 
-def _require_feasible(rules: Rules, candidates: Candidates) -> None:
-    """Refuse kept sensors that break the rules on their own."""
-    kept = rules.kept
+def _require_feasible(requirements: Requirements, candidates: Candidates) -> None:
+    """Refuse kept sensors that break the requirements on their own."""
+    kept = requirements.kept
     rows = candidates.rows_of(kept.ids)[:, 0]
-    if rules.count and len(kept) > rules.count:
-        raise QdeimError(f"--keep lists {len(kept)} sensors, more than the {rules.count} of --points")
+    if requirements.count and len(kept) > requirements.count:
+        raise QdeimError(f"--keep lists {len(kept)} sensors, more than the {requirements.count} of --points")
 
     unusable = rows[~candidates.usable(kept)]
     if len(unusable):
@@ -152,17 +159,17 @@ def _require_feasible(rules: Rules, candidates: Candidates) -> None:
             "which is zero, masked or excluded, or lacks a cost or a place"
         )
 
-    close_pairs = np.argwhere(np.triu(~kept.apart_from(kept, rules.spacing), 1))
+    close_pairs = np.argwhere(np.triu(~kept.apart_from(kept, requirements.spacing), 1))
     if len(close_pairs):
         first, second = rows[close_pairs[0]]
         raise QdeimError(
             f"--keep has the rows {first} and {second} (counted from 0), which are closer than --min-distance"
         )
 
-    if kept.costs.sum() > rules.budget:
+    if kept.costs.sum() > requirements.budget:
         raise QdeimError(
             f"the {len(kept)} sensors of --keep cost {kept.costs.sum():g}, more than --budget; "
-            f"{_count_affordable(kept.costs, rules.budget)} would fit"
+            f"{_count_affordable(kept.costs, requirements.budget)} would fit"
         )
 
 
@@ -172,18 +179,19 @@ def _count_affordable(costs: Array, budget: float) -> int:
 
 def _why_too_few(search: PoolSearch, pool: Sensors, placed: int) -> str:
     """Name the constraint that is too tight on its own, or else both."""
-    rules, kept = search.rules, search.rules.kept
-    wanted = rules.count or 1
+    requirements = search.requirements
+    kept = requirements.kept
+    wanted = requirements.count or 1
     others = pool[~np.isin(pool.ids, kept.ids)]
-    if not rules.spacing and placed >= len(kept) + len(others):
+    if not requirements.spacing and placed >= len(kept) + len(others):
         return "there are no more sites that are neither zero, masked nor excluded"
-    if rules.budget == np.inf:
+    if requirements.budget == np.inf:
         return "--min-distance is too large"
 
-    affordable = len(kept) + _count_affordable(others.costs, rules.budget - kept.costs.sum())
-    if affordable < wanted and (placed >= affordable or not rules.spacing):
+    affordable = len(kept) + _count_affordable(others.costs, requirements.budget - kept.costs.sum())
+    if affordable < wanted and (placed >= affordable or not requirements.spacing):
         return "--budget is too small"
-    without_budget = PoolSearch(replace(rules, budget=np.inf), search.design_of)
+    without_budget = PoolSearch(replace(requirements, budget=np.inf), search.covariance_of)
     if max(map(len, without_budget.starts(pool))) < wanted:
         return "--min-distance is too large"
     return "--min-distance and --budget cannot both be met"

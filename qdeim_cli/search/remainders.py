@@ -1,4 +1,7 @@
-"""The exact copy of a basis of many modes. It holds what the rows chosen so far leave of each usable row."""
+"""The exact copy of a basis of many modes.
+
+It holds each usable row's *remainder*: what the rows chosen so far leave of it.
+"""
 
 import weakref
 
@@ -15,9 +18,11 @@ from ..linalg.dense import adjoint, row_squares
 from .rule import Reduction
 
 _FEWEST_MODES = 20
-_MOST_ROWS, _MOST_ROWS_PER_MODE = 65536, 256  # bases that exceed both are faster on the packed copy
+_MOST_ROWS = 65536  # bases that exceed both this and the next are faster on the packed copy
+_MOST_ROWS_PER_MODE = 256
 _MOST_ROWS_PER_MODE_ON_DISK = 32  # each round rewrites the copy
-_PANEL_BYTES, _FEWEST_PANEL_ROWS = MIB, 256
+_PANEL_BYTES = MIB  # a panel is the rows that are reduced at a time
+_FEWEST_PANEL_ROWS = 256
 _TASKS_PER_THREAD = 8
 
 
@@ -45,10 +50,13 @@ class Remainders:
     """
 
     def __init__(self, engine: Engine, basis: Matrix, excluded: RowMask | None) -> None:
-        self.engine, self._excluded, self.dtype = engine, excluded, basis.dtype
+        self.engine = engine
+        self.dtype = basis.dtype
+        self._excluded = excluded
         self.count, self.modes = basis.shape  # the count includes rows that are not usable
         self.width = self.modes
-        self._slab, self._row_bytes = engine.slab(basis), basis.row_bytes
+        self._slab = engine.slab(basis)
+        self._row_bytes = basis.row_bytes
         rows = length(self._slab)
         self._ids = np.arange(self._slab.start, self._slab.stop)  # the row at each place
         self._places = np.arange(rows)  # the place of each row
@@ -66,7 +74,8 @@ class Remainders:
         """Keep a block, from any thread, and return the largest squared norm of its usable rows."""
         places = shifted(block.rows, -self._slab.start)
         self._write(places.start, block.values)
-        squares = self._squares[places] = row_squares(block.values)
+        squares = row_squares(block.values)
+        self._squares[places] = squares
         usable = squares > 0
         if not usable.all():  # the square of a tiny row may vanish
             usable = np.asarray(block.values.any(axis=1))
@@ -98,8 +107,10 @@ class Remainders:
         for part in split(slice(0, len(holes)), _FEWEST_PANEL_ROWS):
             self._put(holes[part], self._take(fillers[part], slice(None)))
         self._places[self._ids[fillers] - self._slab.start] = holes
-        self._ids[holes], self._squares[holes] = self._ids[fillers], self._squares[fillers]
-        self._ids, self._squares = self._ids[:left], self._squares[:left]
+        self._ids[holes] = self._ids[fillers]
+        self._squares[holes] = self._squares[fillers]
+        self._ids = self._ids[:left]
+        self._squares = self._squares[:left]
 
     def squares(self) -> tuple[Array, Array]:
         """Return the ascending row numbers, and the squared norms of their remainders."""
@@ -116,8 +127,9 @@ class Remainders:
     def take(self, ids: Array, with_spent: bool = False) -> Array:
         """Return the remainders of these ascending rows, or all their entries."""
         places = self._places[ids[self._is_own(ids)] - self._slab.start]
-        values = self._take(places, slice(0 if with_spent else self.modes - self.width, None))
-        return self.engine.team.combine((values,), concatenate)[0]
+        first = 0 if with_spent else self.modes - self.width
+        own = self._take(places, slice(first, None))
+        return self.engine.team.combine(own, lambda lower, higher: np.concatenate([lower, higher]))
 
     def reduce(self, reduction: Reduction, count: int) -> None:
         """Apply a reduction to all remainders, which spends their first `count` entries."""
@@ -137,7 +149,8 @@ class Remainders:
 
         panels_per_task = max(1, len(self._ids) // (panel_rows * _TASKS_PER_THREAD * self.engine.threads))
         tasks = split(slice(0, len(self._ids)), panel_rows * panels_per_task)
-        for _ in self.engine.map(work, tasks, 2 * min(panel_rows, self._affordable_rows) * self._row_bytes):
+        worker_bytes = 2 * min(panel_rows, self._affordable_rows) * self._row_bytes
+        for _ in self.engine.map(work, tasks, worker_bytes):
             pass
         self.width -= count
 

@@ -1,4 +1,7 @@
-"""The search's rounds on the exact copy: settle a run of picks, then bring all rows up to date by matrix products."""
+"""The search's rounds on the exact copy: settle a run of picks, then bring all rows up to date by matrix products.
+
+A *run* is the picks of one round. `remainders.py` holds the copy.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from ..linalg.dense import TIE, squared
 from .remainders import Remainders
 from .rule import ReducingRule
 from .shortlist import ranking_keys
-from .walk import REFRESH_DROP, winner
+from .walk import REFRESH_DROP, find_winner
 
 _LONGEST_RUN = 128
 _PANEL_COLUMNS = 64
@@ -32,7 +35,7 @@ class Picks(NamedTuple):
     lower: Array | None  # as in `FactoredRows`, if the rule measures distances and chose all the rows
 
 
-def picks_from(copy: Remainders, rule: ReducingRule, taken: Array, count: int) -> Picks:
+def pick_from_copy(copy: Remainders, rule: ReducingRule, taken: Array, count: int) -> Picks:
     """Find the rule's next `count` rows, or fewer if none are left. `copy` holds the plain rows, and is used up."""
     copy.drop(taken)
     _apply_reducer(copy, rule.reducer)
@@ -44,10 +47,10 @@ def picks_from(copy: Remainders, rule: ReducingRule, taken: Array, count: int) -
         while len(ids) < count:
             start = len(ids)
             if is_distance:
-                run = _farthest_rows(copy, working_rows, min(count - start, _LONGEST_RUN), rule.floor)
+                run = _settle_farthest_rows(copy, working_rows, min(count - start, _LONGEST_RUN), rule.floor)
                 working_rows = _next_working_rows(copy, working_rows, len(run))
             else:
-                run = _largest_leading_entries(copy, min(count - start, _PANEL_COLUMNS), rule.floor)
+                run = _settle_elimination(copy, min(count - start, _PANEL_COLUMNS), rule.floor)
             if not len(run):
                 break
             reduced = _choose(copy, rule, run)
@@ -73,7 +76,8 @@ def _choose(copy: Remainders, rule: ReducingRule, run: Array) -> Array:
 
 def _apply_reducer(copy: Remainders, reducer: Array) -> None:
     """Turn the plain rows into remainders. Without kept rows, that is at most a scaling of the modes."""
-    spent, scales = copy.modes - len(reducer), reducer.diagonal()
+    spent = copy.modes - len(reducer)
+    scales = reducer.diagonal()
 
     def multiply(values: Array) -> None:
         values[:, spent:] = values @ reducer.T
@@ -81,7 +85,8 @@ def _apply_reducer(copy: Remainders, reducer: Array) -> None:
     def scale(values: Array) -> None:
         values *= scales
 
-    if spent or np.count_nonzero(reducer) > np.count_nonzero(scales):
+    is_diagonal = np.count_nonzero(reducer) == np.count_nonzero(scales)
+    if spent or not is_diagonal:
         copy.reduce(multiply, spent)
     elif (scales != 1).any():
         copy.reduce(scale, 0)
@@ -94,7 +99,7 @@ def _next_working_rows(copy: Remainders, working_rows: int, settled: int) -> int
     return max(1, min(affordable, max(_FEWEST_WORKING_ROWS, int(math.sqrt(working_rows * balanced)))))
 
 
-def _farthest_rows(copy: Remainders, working_rows: int, limit: int, floor: float) -> Array:
+def _settle_farthest_rows(copy: Remainders, working_rows: int, limit: int, floor: float) -> Array:
     """Settle up to `limit` picks of the row farthest from the span, and at least one if any row is left.
 
     Distances never grow. So a pick from the working set stands while it would win against the others' last distances.
@@ -103,7 +108,8 @@ def _farthest_rows(copy: Remainders, working_rows: int, limit: int, floor: float
     if squares.max(initial=0) <= floor:  # all tie, from now on
         return ids[:limit]
     places = _working_places(ids, squares, working_rows)
-    values, distances = copy.take(ids[places]), squares[places]
+    values = copy.take(ids[places])
+    distances = squares[places]
     squares[places] = 0
     best_outside = squares.max()
     best_outside_before = np.maximum.accumulate(squares)[places]  # a lower row wins a tie
@@ -115,7 +121,8 @@ def _farthest_rows(copy: Remainders, working_rows: int, limit: int, floor: float
         best = distances.max()
         tied = best * (1 - TIE)
         place = int((distances >= tied).argmax())
-        if best <= too_small or distances[place] < best_outside * (1 - TIE) or best_outside_before[place] >= tied:
+        may_lose = distances[place] < best_outside * (1 - TIE) or best_outside_before[place] >= tied
+        if may_lose or best <= too_small:
             break
         span[len(run)] = _new_direction(values[place], span[: len(run)])
         distances -= squared(values @ span[len(run)].conj())
@@ -130,7 +137,8 @@ def _working_places(ids: Array, squares: Array, count: int) -> Array:
         return np.arange(len(ids))
     is_working = np.zeros(len(ids), bool)
     is_working[np.argpartition(ranking_keys(ids, squares), -count)[-count:]] = True
-    is_working[[int(squares.argmax()), winner(squares, 0)]] = True
+    is_working[squares.argmax()] = True
+    is_working[find_winner(squares, floor=0)] = True
     return np.flatnonzero(is_working)
 
 
@@ -145,7 +153,7 @@ def _new_direction(row: Array, span: Array) -> Array:
     return np.asarray(row / math.sqrt(after))
 
 
-def _largest_leading_entries(copy: Remainders, limit: int, floor: float) -> Array:
+def _settle_elimination(copy: Remainders, limit: int, floor: float) -> Array:
     """Settle up to `limit` steps of elimination. They depend on as many leading entries, so all rows take part."""
     affordable = copy.engine.memory // (12 * max(copy.count, 1) * copy.dtype.itemsize)
     ids, entries = copy.leading(max(1, min(limit, affordable)))
@@ -158,9 +166,10 @@ def _largest_leading_entries(copy: Remainders, limit: int, floor: float) -> Arra
         residual -= upper[:step, step] @ columns[:step]
         gains = squared(residual)
         gains[run] = -1
-        place = winner(gains, floor)
+        place = find_winner(gains, floor)
         upper[step, step:] = columns[step:, place]
         upper[step, step + 1 :] -= columns[:step, place] @ upper[:step, step + 1 :]
-        residual /= residual[place] or 1
+        if residual[place]:
+            residual /= residual[place]
         run.append(place)
     return np.asarray(ids[run])

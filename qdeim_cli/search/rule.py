@@ -1,22 +1,32 @@
-"""What a greedy rule says about itself: what a row gains at the next step, and how its state advances."""
+"""What a greedy rule says about itself: what a row gains at the next step, and how its state advances.
+
+At each step the row of largest *gain* is chosen. That row is the step's *pick*.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Self
+from typing import NamedTuple, Self
 
 from ..engine.matrix import Array
 
 Reduction = Callable[[Array], None]  # changes the remainders of some rows in place
 
 
+class SizeNeeded(NamedTuple):
+    """A row a reaches some gain only if its size is at least `fixed` + `growth` |a|^2."""
+
+    fixed: float
+    growth: float
+
+
 @dataclass(frozen=True)
 class Gain:
-    """The gain of any row a, of length m, at one step.
+    """The gain of any row a, of length m, at one step. It is computed in three stages.
 
-    It starts from the squared components |d a|^2 along the w x m `directions`: their sum, or else the largest.
-    The row's *size* is (base + that) / prod(1 + slopes |a|^2), and by default its gain is its size.
+    1. Square the row's components d a along the w x m `directions`. Take their sum if `summed`, else the largest.
+    2. Add `base`, and divide by the *damping*, prod(1 + slopes_k |a_k|^2). The result is the row's *size*.
+    3. `from_sizes` turns the size into the gain. Unless a subclass says otherwise, they are equal.
     """
 
     directions: Array
@@ -25,33 +35,38 @@ class Gain:
     base: float = 0.0
     slopes: Array | None = None  # for the leading entries of a
 
-    def of(self, sizes: Array, squares: Array) -> Array:
-        """The gains of rows with these sizes and squared norms."""
+    def from_sizes(self, sizes: Array, squares: Array) -> Array:
+        """Return the gains of rows with these sizes and squared norms."""
         return sizes
 
-    def needed(self, gain: float) -> tuple[float, float]:
-        """p and q such that a row reaches this gain only if its size is at least p + q |a|^2."""
-        return gain, 0.0
+    def size_needed(self, gain: float) -> SizeNeeded:
+        """Return the size without which no row reaches this gain."""
+        return SizeNeeded(fixed=gain, growth=0.0)
 
 
 class Rule(ABC):
-    """A rule's state after some rows were chosen. States are immutable. The row of largest gain is chosen next."""
+    """A rule's state after some rows were chosen. States are immutable."""
 
     floor = 1e-30  # gains below this are rounding noise, and tie
 
     @abstractmethod
-    def gain(self) -> Gain: ...
+    def gain(self) -> Gain:
+        """Say what any row gains at the next step."""
 
     @abstractmethod
     def after(self, row: Array) -> Self:
-        """The state once this row, of length m, is chosen too."""
+        """Return the state once this row, of length m, is chosen too."""
 
     def after_all(self, rows: Array) -> Self:
-        return reduce(lambda state, row: state.after(row), rows, self)
+        """Return the state once these k x m rows are chosen too, in order."""
+        state = self
+        for row in rows:
+            state = state.after(row)
+        return state
 
 
 class ReducingRule(Rule):
-    """A rule that sees a row a only through its remainder, `reducer @ a`, which loses an entry with each pick.
+    """A rule that sees a row a only through its *remainder*, `reducer @ a`, which loses an entry with each pick.
 
     A summed gain is the remainder's squared norm, and must never grow. Any other is its first entry's square.
     """

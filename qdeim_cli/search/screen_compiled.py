@@ -6,12 +6,16 @@ import numpy as np
 
 from ..engine.matrix import Array
 from . import kernel
-from .screens import HEADER_WORDS, Program, Screen
+from .screens import HEADER_WORDS, Program, RoundedDirections, Screen
+
+_UNIT = 32767  # the integer that stands for 1
 
 
 class CompiledScreen(Screen):
-    lanes, noise = 32, 6e-5
-    _UNIT = 32767
+    """Packs each row's unit vector, with two entries to a word. `path` names the instruction set."""
+
+    lanes = 32
+    noise = 6e-5
 
     def __init__(self, path: str) -> None:
         self._path = kernel.PATHS.index(path)
@@ -20,19 +24,20 @@ class CompiledScreen(Screen):
         return HEADER_WORDS + (reals + 1) // 2
 
     def row_error(self, reals: int) -> float:
-        return 0.501 * math.sqrt(reals) / self._UNIT
+        return 0.501 * math.sqrt(reals) / _UNIT
 
-    def rounded(self, directions: Array) -> tuple[Array, Array]:
+    def round_directions(self, directions: Array) -> RoundedDirections:
         count, reals = directions.shape
-        stored = np.zeros((count, reals + reals % 2), np.int16)
-        stored[:, :reals] = whole = np.rint(directions * self._UNIT)
-        return stored, whole / self._UNIT
+        integers = np.rint(directions * _UNIT)
+        stored = np.zeros((count, reals + reals % 2), np.int16)  # whole words
+        stored[:, :reals] = integers
+        return RoundedDirections(stored, integers / _UNIT)
 
     def pack(self, values: Array, first_row: int, tiles: Array) -> None:
         kernel.compiled.pack(self._path, values, values.shape[1], first_row, tiles)
 
     def scores(self, tiles: Array, program: Program) -> Array:
-        return self._run(tiles, program, 0, np.empty(0))
+        return self._run(tiles, program, cut=0, rows=np.empty(0))
 
     def above(self, tiles: Array, program: Program, cut: float) -> tuple[Array, Array]:
         rows = np.empty((len(tiles) * self.lanes, tiles.shape[1]), np.int32)
@@ -40,7 +45,18 @@ class CompiledScreen(Screen):
         return scores, rows[: len(scores)]
 
     def _run(self, tiles: Array, program: Program, cut: float, rows: Array) -> Array:
-        scores, tiles = np.empty(len(tiles) * self.lanes, np.float32), np.ascontiguousarray(tiles)
-        slopes = b"" if program.slopes is None else program.slopes
-        arguments = program.directions, program.coefficients, slopes, program.pairs, cut
-        return scores[: kernel.compiled.score(self._path, tiles, tiles.shape[1], *arguments, scores, rows)]
+        """Return every score if `rows` is empty. Else return those above the cut, and put their rows there."""
+        scores = np.empty(len(tiles) * self.lanes, np.float32)
+        count = kernel.compiled.score(
+            self._path,
+            np.ascontiguousarray(tiles),
+            tiles.shape[1],
+            program.directions,
+            program.table,
+            b"" if program.slopes is None else program.slopes,
+            program.is_complex,
+            cut,
+            scores,
+            rows,
+        )
+        return scores[:count]

@@ -11,7 +11,7 @@ from .rule import Gain
 
 
 class Steps:
-    """The gains of a run of steps. Where they are sums, a step keeps only the direction that the next one lacks."""
+    """The gains of a run of steps. Where they are sums, a step keeps only the direction that the next one drops."""
 
     def __init__(self, *gains: Gain) -> None:
         self.gains = list(gains)
@@ -20,6 +20,7 @@ class Steps:
         return len(self.gains)
 
     def append(self, gain: Gain) -> None:
+        """Add the next step."""
         if self.gains and gain.summed:
             assert gain.spent is not None
             self.gains[-1] = replace(self.gains[-1], directions=gain.spent[None])
@@ -31,44 +32,50 @@ class Steps:
 
     @cached_property
     def directions(self) -> Array:
-        """Those of all steps in order, without trailing columns of zeros."""
+        """The directions of all steps in order, without trailing columns of zeros."""
         stacked = np.concatenate([gain.directions for gain in self.gains])
-        return stacked[:, : np.flatnonzero(stacked.any(axis=0)).max(initial=0) + 1]
+        last_column = np.flatnonzero(stacked.any(axis=0)).max(initial=0)
+        return stacked[:, : last_column + 1]
 
     @cached_property
     def counts(self) -> Array:
         """How many directions each step has."""
         return np.array([len(gain.directions) for gain in self.gains])
 
+    @np.errstate(over="ignore")  # S-OPT's directions are huge after nearly dependent rows
     def components(self, values: Array) -> Array:
-        """Each step's sum or largest of squared components, steps x rows."""
-        found = self.directions @ values[:, : self.directions.shape[1]].T
-        found = squared(found) if found.dtype.kind == "c" else np.square(found, out=found)
+        """Return each step's sum or largest of squared components, steps x rows, for rows x m values."""
+        products = self.directions @ values[:, : self.directions.shape[1]].T
+        squares = squared(products) if products.dtype.kind == "c" else np.square(products, out=products)
         if self.summed:
-            found[len(self) - 1] = found[len(self) - 1 :].sum(axis=0)
-            for step in reversed(range(len(self) - 1)):  # several times faster than cumsum along this axis
-                found[step] += found[step + 1]
-        elif len(found) > len(self):
-            return np.array([part.max(axis=0) for part in np.split(found, np.cumsum(self.counts[:-1]))])
-        return np.asarray(found[: len(self)])
+            last = len(self) - 1
+            squares[last] = squares[last:].sum(axis=0)
+            for step in reversed(range(last)):  # several times faster than cumsum along this axis
+                squares[step] += squares[step + 1]
+        elif len(squares) > len(self):
+            by_step = np.split(squares, np.cumsum(self.counts[:-1]))
+            return np.array([part.max(axis=0) for part in by_step])
+        return np.asarray(squares[: len(self)])
 
-    def of(self, values: Array) -> Array:
-        """The gains of these rows, steps x rows."""
-        found = self.components(values)
-        if type(self.gains[0]) is Gain and self.gains[-1].slopes is None:
-            return found
+    def gains_of(self, values: Array) -> Array:
+        """Return the gains, steps x rows, for rows x m values."""
+        results = self.components(values)
+        is_damped = self.gains[-1].slopes is not None
+        if type(self.gains[0]) is Gain and not is_damped:  # the components are already the gains
+            return results
         squares = row_squares(values)
-        entries = None if self.gains[-1].slopes is None else squared(np.ascontiguousarray(values.T))
+        entries = squared(np.ascontiguousarray(values.T)) if is_damped else None
         for step, gain in enumerate(self.gains):
-            sizes = found[step] + gain.base
+            sizes = results[step] + gain.base
             if entries is not None and gain.slopes is not None:
                 sizes /= damping(gain.slopes, entries)
-            found[step] = gain.of(sizes, squares)
-        return found
+            results[step] = gain.from_sizes(sizes, squares)
+        return results
 
 
-def damping(slopes: Array, entries: Array) -> Array:
-    """prod(1 + slopes |a|^2) for each column |a|^2 of the m x rows `entries`."""
-    factors = slopes[:, None] * entries[: len(slopes)]
+@np.errstate(over="ignore")  # an infinite damping means no gain
+def damping(slopes: Array, squared_entries: Array) -> Array:
+    """Return prod(1 + slopes_k |a_k|^2) for each row a. `squared_entries` is m x rows."""
+    factors = slopes[:, None] * squared_entries[: len(slopes)]
     factors += 1
     return np.asarray(factors.prod(axis=0))

@@ -1,122 +1,116 @@
-"""Run a rule on a pool of rows, step by step."""
+"""Run a rule on a working set, step by step.
+
+In a packed set the gains are estimates. The *leaders* of a step are the rows whose estimates are within rounding of the
+best, and they are compared in double precision.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.matrix import Array
-from ..engine.rows import Rows, among
-from ..linalg.dense import TIE, blockwise, row_squares, squared
-from . import programs
+from ..engine.rows import among
+from ..linalg.dense import TIE, row_squares
 from .rule import Gain, Rule
-from .screens import Program, Screen, ids_of, squares_of
-from .steps import Steps, damping
+from .steps import Steps
+from .working_set import WorkingSet
 
 REFRESH_DROP = 16  # downdated sums are recomputed before their error can near the tie tolerance
-
-
-class Pool:
-    """Distinct nonzero rows in ascending order, in double precision."""
-
-    noise = 0.0
-    is_crowded = False  # so many estimates tied that a walk went on in double precision
-
-    def __init__(self, rows: Rows) -> None:
-        self.ids, self._values = rows.ids, rows.values
-
-    @cached_property
-    def squares(self) -> Array:
-        return row_squares(self._values)
-
-    @cached_property
-    def _entries(self) -> Array:
-        return squared(self._values)
-
-    def components(self, steps: Steps) -> Array:
-        """For one step."""
-        return blockwise(lambda rows: steps.components(rows)[0], self._values, len(steps.directions))
-
-    def damping(self, slopes: Array) -> Array:
-        return blockwise(lambda entries: damping(slopes, entries.T), self._entries, len(slopes) + 1)
-
-    def rows(self, places: Array) -> Rows:
-        return Rows(self.ids[places], self._values[places])
-
-
-class PackedPool(Pool):
-    """The same in low precision. Its gains are estimates, and `fetch` reads the rows that may lead."""
-
-    def __init__(self, screen: Screen, rows: Array, fetch: Callable[[Array], Rows], pairs: bool) -> None:
-        self.ids, self.noise = ids_of(rows), screen.noise
-        self._screen, self._tiles, self._fetch, self._pairs = screen, screen.tiled(rows), fetch, pairs
-        self.squares = squares_of(self._tiles)[: len(rows)]
-
-    def components(self, steps: Steps) -> Array:
-        program, factor = programs.estimating(self._screen, steps)
-        return np.multiply(self._scores(program), factor, dtype=float)
-
-    def damping(self, slopes: Array) -> Array:
-        program = programs.damping(self._screen, slopes, self._pairs)
-        return np.asarray(1 / self._scores(program))
-
-    def _scores(self, program: Program) -> Array:
-        width = -(-len(program.directions) // 4)  # the NumPy screen has temporaries of that width, or so
-        return blockwise(lambda tiles: self._screen.scores(tiles, program), self._tiles, width)[: len(self.ids)]
-
-    def rows(self, places: Array) -> Rows:
-        return self._fetch(self.ids[places])
+_LEADERS_PER_STEP = 64  # may be read on average, besides as many rows in all as the working set has
+_USED = -1  # the gain of a row that is already chosen
 
 
 class Pick(NamedTuple):
     id: int
     row: Array
-    gain: Gain
+    gain: Gain  # of its step
 
 
-def walk(rule: Rule, pool: Pool, taken: Array | None = None) -> Iterator[Pick]:
-    """The rule's picks, in order. They are exact in a plain pool, and almost always in a packed one."""
-    spent = np.flatnonzero(among(pool.ids, pool.ids[:0] if taken is None else taken))
-    sums = fresh = None
-    allowance = len(pool.ids)  # for reading more than a few leaders per step
-    while len(spent) < len(pool.ids) and len((gain := rule.gain()).directions):
-        if sums is not None and fresh is not None and gain.spent is not None:
-            sums -= pool.components(Steps(Gain(gain.spent[None])))
-            sums[spent] = 0
-        if sums is None or fresh is None or gain.spent is None or sums.max() * REFRESH_DROP <= fresh:
-            sums = pool.components(Steps(gain))
-            sums[spent] = 0
-            fresh = sums.max()
-        gains = gain.of(sums if gain.slopes is None else (sums + gain.base) / pool.damping(gain.slopes), pool.squares)
-        gains[spent] = -1
-        if not pool.noise:
-            place = winner(gains, rule.floor)
-            row = pool.rows(np.array([place])).values[0]
-        elif (allowance := allowance + 64 - len(leaders := _leaders(pool, gain, gains, sums, fresh))) < len(leaders):
-            pool.is_crowded = True
-            places = np.union1d(leaders[: len(gains) // 16 + 1], np.arange(0, len(gains), 8))  # ties go to low rows
-            yield from walk(rule, Pool(pool.rows(places)), pool.ids[spent])
+class _GainTracker:
+    """Follows the gains of a working set's rows from step to step. Sums are downdated, as in LAPACK's pivoted QR."""
+
+    def __init__(self, working: WorkingSet) -> None:
+        self._working = working
+        self._components: Array | None = None  # each row's sum or largest of squared components
+        self._largest_fresh = 0.0  # of those, before any downdating
+
+    @np.errstate(invalid="ignore")  # components and dampings may be infinite
+    def advance(self, gain: Gain, used: Array) -> Array:
+        """Go on to the step with this gain, and return what each row gains there. `used` are places."""
+        sizes = self._update_components(gain, used)
+        if gain.slopes is not None:
+            sizes = (sizes + gain.base) / self._working.damping(gain.slopes)
+        gains = gain.from_sizes(sizes, self._working.squares)
+        gains[used] = _USED
+        return gains
+
+    def _update_components(self, gain: Gain, used: Array) -> Array:
+        if self._components is not None and gain.spent is not None:
+            self._components -= self._working.components(Steps(Gain(gain.spent[None])))
+            self._components[used] = 0
+            is_stale = self._components.max() * REFRESH_DROP <= self._largest_fresh
+            if not is_stale:
+                return self._components
+        self._components = self._working.components(Steps(gain))
+        self._components[used] = 0
+        self._largest_fresh = self._components.max()
+        return self._components
+
+    def find_leaders(self, gain: Gain, gains: Array) -> Array:
+        """Return the places whose estimates, at the current step, are within rounding of the best."""
+        assert self._components is not None
+        best = int(gains.argmax())
+        scale = row_squares(gain.directions).max() * self._working.squares[best] * self._largest_fresh
+        error = 2 * self._working.noise * math.sqrt(scale)
+        total = self._components[best] + gain.base
+        relative_error = error / total if total > error else 1
+        is_behind = gains < gains[best] * (1 - relative_error)  # false for an estimate that is NaN
+        return np.flatnonzero(~is_behind & (gains != _USED))
+
+
+def walk(rule: Rule, working: WorkingSet, taken: Array | None = None) -> Iterator[Pick]:
+    """Yield the rule's picks, other than the rows `taken`. They are exact, or in a packed set almost always so."""
+    if taken is None:
+        taken = working.ids[:0]
+    used = np.flatnonzero(among(working.ids, taken))
+    tracker = _GainTracker(working)
+    reads_left = len(working.ids)
+    while len(used) < len(working.ids):
+        gain = rule.gain()
+        if not len(gain.directions):
             return
+        gains = tracker.advance(gain, used)
+        if working.noise:
+            leaders = tracker.find_leaders(gain, gains)
+            reads_left += _LEADERS_PER_STEP - len(leaders)
+            if reads_left < len(leaders):
+                working.is_crowded = True
+                yield from walk(rule, _exact_subset(working, leaders), working.ids[used])
+                return
+            rows = working.rows(leaders).values
+            best = find_winner(Steps(gain).gains_of(rows)[0], rule.floor) if len(rows) > 1 else 0
+            place = leaders[best]
+            row = rows[best].copy()
         else:
-            rows = pool.rows(leaders).values
-            best = winner(Steps(gain).of(rows)[0], rule.floor) if len(rows) > 1 else 0
-            place, row = leaders[best], rows[best].copy()
-        spent = np.append(spent, place)
-        yield Pick(int(pool.ids[place]), row, gain)
+            place = find_winner(gains, rule.floor)
+            row = working.rows(np.array([place])).values[0]
+        used = np.append(used, place)
+        yield Pick(int(working.ids[place]), row, gain)
         rule = rule.after(row)
 
 
-def winner(gains: Array, floor: float) -> int:
-    """Return the first place that ties with the best."""
+def find_winner(gains: Array, floor: float) -> int:
+    """Return the first place that ties with the best. If no gain exceeds the floor, all unused places tie."""
     best = gains.max()
-    return int(np.argmax(gains >= best * (1 - TIE) if best > floor else gains > -1))
+    if best > floor:
+        return int(np.argmax(gains >= best * (1 - TIE)))
+    return int(np.argmax(gains > _USED))
 
 
-def _leaders(pool: Pool, gain: Gain, gains: Array, sums: Array, fresh: float) -> Array:
-    """The places whose estimates are within rounding of the best. `fresh` is the largest sum before downdating."""
-    best = int(gains.argmax())
-    error = 2 * pool.noise * math.sqrt(row_squares(gain.directions).max() * pool.squares[best] * fresh)
-    share = error / (sums[best] + gain.base) if sums[best] + gain.base > error else 1
-    return np.flatnonzero(~(gains < gains[best] * (1 - share)) & (gains != -1))
+def _exact_subset(working: WorkingSet, leaders: Array) -> WorkingSet:
+    """Read the lowest leaders, since ties go to low rows, and every eighth row besides."""
+    count = len(working.ids)
+    places = np.union1d(leaders[: count // 16 + 1], np.arange(0, count, 8))
+    return WorkingSet(working.rows(places))

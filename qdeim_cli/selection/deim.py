@@ -12,24 +12,24 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..search.rule import Gain, ReducingRule, Reduction
-from .gnat import gnat
+from .gnat import fill_by_gnat
 from .problem import Outcome, Problem
 
 _NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True)
-class Elimination(ReducingRule):
+class PartialPivoting(ReducingRule):
     """`reducer @ row` holds a row's residuals in the modes that remain."""
 
     reducer: Array
 
     def gain(self) -> Gain:
-        """The squared residual of the next mode."""
+        """Give each row its squared residual in the next mode."""
         return Gain(self.reducer[:1].copy())
 
     def after(self, row: Array) -> Self:
-        return type(self)(eliminate(self.reducer, self.reducer @ row, 0))
+        return type(self)(eliminate(self.reducer, self.reducer @ row, pivot=0))
 
     def reduction(self, chosen: Array) -> Reduction:
         """Subtract from each later mode its interpolant by the next b, which leaves their Schur complement."""
@@ -46,33 +46,45 @@ class Elimination(ReducingRule):
 
 
 def eliminate(reducer: Array, remainder: Array, pivot: int) -> Array:
-    """Subtract multiples of one mode so that a row with this remainder vanishes, and drop that mode."""
+    """Subtract multiples of the pivot mode so that a row with this remainder vanishes, and drop that mode."""
     others = np.arange(len(reducer)) != pivot
-    return np.asarray(reducer[others] - (remainder[others, None] / (remainder[pivot] or 1)) * reducer[pivot])
+    divisor = remainder[pivot] or 1  # a singular selection is refused later
+    multipliers = remainder[others, None] / divisor
+    return np.asarray(reducer[others] - multipliers * reducer[pivot])
 
 
-def elimination(problem: Problem) -> Elimination:
-    """Each kept row stands for the first mode that is left, or for a later one if its residual vanishes there."""
-    scaling = reducer = problem.unit_modes
-    left, used = list(range(problem.modes)), []
-    for row in problem.kept.values[problem.independent_places]:
+def start_partial_pivoting(problem: Problem) -> PartialPivoting:
+    """Return the rule before any row is chosen, with the modes in an order that suits the kept rows.
+
+    Each kept row stands for the first mode that is left, or for a later one if its residual vanishes there.
+    """
+    reducer = problem.unit_modes
+    modes_left = list(range(problem.modes))
+    modes_used = []
+    for row in problem.independent_kept.values:
         remainder = reducer @ row
-        pivot = int(np.argmax(np.abs(remainder) > _NEGLIGIBLE * np.abs(remainder).max()))
+        sizes = np.abs(remainder)
+        pivot = int(np.argmax(sizes > _NEGLIGIBLE * sizes.max()))
         reducer = eliminate(reducer, remainder, pivot)
-        used.append(left.pop(pivot))
-    return Elimination(scaling[used + left])
+        modes_used.append(modes_left.pop(pivot))
+    return PartialPivoting(problem.unit_modes[modes_used + modes_left])
 
 
-def deim_rows(problem: Problem) -> Rows:
-    return problem.spanning(elimination(problem))
+def choose_deim_rows(problem: Problem) -> Rows:
+    """Return the kept rows, and then DEIM's until the rows determine all modes."""
+    return problem.span_modes(start_partial_pivoting(problem))
 
 
 def deim(problem: Problem) -> Outcome:
-    problem.screens = problem.points > problem.modes
-    problem.reduces = not problem.screens
-    if problem.points > problem.modes:
-        rows = gnat(problem, problem.kept)
-        # Kept rows use up the first modes' shares even if those modes vanish there. Then DEIM must span first.
-        if not len(problem.keep) or np.linalg.cond(problem.whiten(rows.values)) < 1 / _NEGLIGIBLE:
-            return problem.outcome(rows)
-    return problem.outcome(gnat(problem, deim_rows(problem)))
+    """Choose a row for each mode by DEIM, or more points than modes by GNAT's rule."""
+    oversamples = problem.points > problem.modes
+    problem.needs_packed_copy = oversamples
+    problem.needs_exact_copy = not oversamples
+    if not oversamples:
+        return problem.outcome(choose_deim_rows(problem))
+
+    rows = fill_by_gnat(problem, problem.kept)
+    # Kept rows use up the first modes' shares even if those modes vanish there. Then DEIM must span first.
+    if len(problem.keep) and not np.linalg.cond(problem.whiten(rows.values)) < 1 / _NEGLIGIBLE:
+        rows = fill_by_gnat(problem, choose_deim_rows(problem))
+    return problem.outcome(rows)

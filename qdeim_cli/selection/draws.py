@@ -1,7 +1,8 @@
-"""Where Q-DEIMr's rows come from. No row is drawn twice."""
+"""Where Q-DEIMr's rows come from, for each value of --sampling. No row is drawn twice."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -9,21 +10,53 @@ from ..engine.blocks import checked
 from ..engine.matrix import Array, Matrix
 from ..engine.rows import RowMask, Rows
 from ..linalg.dense import row_squares, uniform_hash
+from ..search.scans import find_best_rows
 from ..search.survey import Survey
 
 _LISTED_DRAWS = 16384
 
 
 class Draws(ABC):
-    whole_blocks = False
+    """A source of rows for one search."""
+
+    whole_blocks = False  # it gives all the rows of a chunk at once, and never comes back to that chunk
 
     @abstractmethod
     def draw(self, count: int, complement: Array) -> Rows | None:
-        """About `count` new rows, or None if there are no more. `complement` spans what the accepted rows lack."""
+        """Draw about `count` new rows, or return None if there are no more.
+
+        The columns of `complement` measure what the accepted rows do not span.
+        """
 
 
-def _shuffled(count: int, generator: np.random.Generator) -> Iterator[int]:
-    """Fisher-Yates on a range that is never written out, so the cost is that of the draws alone."""
+class UniformDraws(Draws):
+    """Single rows from a plain file, and whole row blocks from a chunked store."""
+
+    def __init__(self, basis: Matrix, excluded: RowMask | None, seed: tuple[int, int]) -> None:
+        self._basis = basis
+        self._excluded = excluded
+        self._block_rows = basis.storage.chunk_rows
+        self._blocks = _shuffle(self._count_blocks(basis.shape[0]), np.random.default_rng(seed))
+        self.whole_blocks = self._block_rows > 1
+
+    def draw(self, count: int, complement: Array) -> Rows | None:
+        blocks = list(islice(self._blocks, self._count_blocks(count)))
+        if not blocks:
+            return None
+        starts = np.array(blocks) * self._block_rows
+        ids = (starts[:, None] + np.arange(self._block_rows)).ravel()
+        ids = ids[ids < self._basis.shape[0]]
+        if self._excluded:
+            ids = ids[~self._excluded.contains(ids)]
+        values, _ = checked(self._basis, ids, self._basis.take(ids))
+        return Rows(ids, values)
+
+    def _count_blocks(self, rows: int) -> int:
+        return (rows + self._block_rows - 1) // self._block_rows
+
+
+def _shuffle(count: int, generator: np.random.Generator) -> Iterator[int]:
+    """Run Fisher-Yates on a range that is never written out, so that the cost is that of the draws alone."""
     moved: dict[int, int] = {}
     for place in range(count):
         other = int(generator.integers(place, count))
@@ -31,59 +64,44 @@ def _shuffled(count: int, generator: np.random.Generator) -> Iterator[int]:
         moved[other] = moved.pop(place, place)
 
 
-class Uniform(Draws):
-    """Single rows from a plain file, whole row blocks from a chunked store."""
-
-    def __init__(self, basis: Matrix, excluded: RowMask | None, seed: tuple[int, int]) -> None:
-        self._basis, self._excluded = basis, excluded
-        self._unit = basis.storage.chunk_rows
-        self._units = _shuffled(-(-basis.shape[0] // self._unit), np.random.default_rng(seed))
-        self.whole_blocks = self._unit > 1
-
-    def draw(self, count: int, complement: Array) -> Rows | None:
-        units = [unit for _, unit in zip(range(-(-count // self._unit)), self._units, strict=False)]
-        if not units:
-            return None
-        ids = (np.array(units)[:, None] * self._unit + np.arange(self._unit)).ravel()
-        ids = ids[ids < self._basis.shape[0]]
-        if self._excluded:
-            ids = ids[~self._excluded.contains(ids)]
-        return Rows(ids, checked(self._basis, ids, self._basis.take(ids))[0])
-
-
-class InOrder(Draws):
-    """Rows from a list drawn beforehand."""
+class ListedDraws(Draws):
+    """Rows from a list that was drawn beforehand."""
 
     def __init__(self, basis: Matrix, ids: Array) -> None:
-        self._basis, self._ids = basis, ids
+        self._basis = basis
+        self._ids_left = ids
 
     def draw(self, count: int, complement: Array) -> Rows | None:
-        ids, self._ids = self._ids[:count], self._ids[count:]
+        ids = self._ids_left[:count]
+        self._ids_left = self._ids_left[count:]
         return Rows(ids, self._basis.take(ids)) if len(ids) else None
 
 
-def leverage_order(survey: Survey, seed: int) -> Array:
-    """Rows as if drawn one by one with probability proportional to their squared norm (an exponential race)."""
+def list_by_leverage(survey: Survey, seed: int) -> Array:
+    """List rows as if drawn one by one with probability proportional to their squared norm (an exponential race)."""
 
     def speed(ids: Array, values: Array) -> Array:
-        return np.asarray(row_squares(survey.own_geometry.whiten(values)) / -np.log(uniform_hash(ids, seed)))
+        leverage = row_squares(survey.own_geometry.whiten(values))
+        return np.asarray(leverage / -np.log(uniform_hash(ids, seed)))
 
-    return survey.best_rows("Drawing rows", speed, _LISTED_DRAWS).ids
+    return find_best_rows(survey, "Drawing rows", speed, _LISTED_DRAWS).ids
 
 
-class Largest(Draws):
+class FarthestDraws(Draws):
     """The rows of the working set that lie farthest from the accepted rows' span.
 
     The distances are projected afresh for each batch, which is the safe limit of downdating: nothing can cancel.
     """
 
     def __init__(self, rows: Rows, whiten: Callable[[Array], Array]) -> None:
-        self._rows, self._whiten = rows, whiten
+        self._rows = rows
+        self._whiten = whiten
         self._drawn = np.zeros(len(rows), bool)
 
     def draw(self, count: int, complement: Array) -> Rows | None:
         directions = self._whiten(np.eye(len(complement))) @ complement
         distances = np.where(self._drawn, -1, row_squares(self._rows.values @ directions))
-        places = np.argsort(-distances, kind="stable")[: min(count, int((~self._drawn).sum()))]
+        rows_left = int(np.count_nonzero(~self._drawn))
+        places = np.argsort(-distances, kind="stable")[: min(count, rows_left)]
         self._drawn[places] = True
         return self._rows[places] if len(places) else None

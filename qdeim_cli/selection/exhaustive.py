@@ -5,41 +5,63 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from ..engine.matrix import Array
+from ..engine.rows import Rows
 from ..errors import QdeimError
 from ..linalg.dense import TIE, triangle
 from ..search.search import too_few_rows
 from .problem import Outcome, Problem
 
 MAX_SUBSETS = 2_000_000
+_HOPELESS_SIZE = 64  # there are far too many subsets of this size, and even counting them may take long
 _BATCH_BYTES = 1 << 20
 
 
 def exhaustive(problem: Problem) -> Outcome:
+    """Choose the rows that have the largest volume together with the kept ones. A tie goes to the first subset."""
     basis, excluded = problem.basis, problem.excluded
-    free = problem.points - len(problem.keep)
+    missing = problem.points - len(problem.keep)
     allowed = basis.shape[0] - len(problem.keep) - (excluded.count if excluded else 0)
-    if min(free, allowed - free) > 64 or math.comb(allowed, free) > MAX_SUBSETS:
+    if min(missing, allowed - missing) > _HOPELESS_SIZE or math.comb(allowed, missing) > MAX_SUBSETS:
         raise QdeimError(
-            f"{basis.name}: choosing {free} of {allowed} rows gives more than {MAX_SUBSETS:,} subsets, too many for "
+            f"{basis.name}: choosing {missing} of {allowed} rows gives more than {MAX_SUBSETS:,} subsets, too many for "
             "`exhaustive`; `--method maxvol` finds a local maximum"
         )
-    survey, kept = problem.survey, problem.kept
-    if not free:
+    kept = problem.kept
+    if not missing:
         return problem.outcome(kept)
-    needed = 4 * allowed * basis.row_bytes + 8 * basis.shape[0] + 16 * math.comb(allowed, free)
+
+    needed = 4 * allowed * basis.row_bytes + 8 * basis.shape[0] + 16 * math.comb(allowed, missing)
     problem.engine.require(needed, f"{basis.name}: an exhaustive search")
-    ids = np.arange(basis.shape[0])
-    pool = survey.fetch(ids[~excluded.contains(ids)] if excluded else ids).without(kept.ids).nonzero()
-    if len(pool) < free:
+    pool = _read_free_rows(problem)
+    if len(pool) < missing:
         raise too_few_rows(basis, problem.points, len(pool) + len(kept))
 
-    subsets = combinations(range(len(pool)), free)
-    log_volumes = []
-    while batch := list(islice(subsets, 1 + _BATCH_BYTES // (problem.points * basis.row_bytes))):
-        fixed = np.broadcast_to(kept.values, (len(batch), *kept.values.shape))
-        stack = np.concatenate([fixed, pool.values[np.array(batch)]], axis=1)
+    volumes = _log_volumes(problem, pool, missing)
+    best_number = int(np.argmax(volumes >= volumes.max() - TIE / 2))
+    subsets = combinations(range(len(pool)), missing)
+    best = next(islice(subsets, best_number, None))
+    return problem.outcome(kept + pool[list(best)])
+
+
+def _read_free_rows(problem: Problem) -> Rows:
+    """Read the rows that are neither kept, excluded nor zero."""
+    ids = np.arange(problem.basis.shape[0])
+    if problem.excluded:
+        ids = ids[~problem.excluded.contains(ids)]
+    return problem.survey.fetch(ids).without(problem.keep).nonzero()
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # a singular subset has the logarithm -inf
+def _log_volumes(problem: Problem, pool: Rows, size: int) -> Array:
+    """Compute the log volume of each subset of the pool with the kept rows, in the order of `combinations`."""
+    kept = problem.kept.values
+    subsets = combinations(range(len(pool)), size)
+    batch_size = 1 + _BATCH_BYTES // (problem.points * problem.basis.row_bytes)
+    volumes = []
+    while batch := list(islice(subsets, batch_size)):
+        repeated = np.broadcast_to(kept, (len(batch), *kept.shape))
+        stack = np.concatenate([repeated, pool.values[np.array(batch)]], axis=1)
         square = stack if problem.points == problem.modes else triangle(stack)
-        log_volumes.append(np.linalg.slogdet(square)[1])
-    volumes = np.concatenate(log_volumes)
-    best = int(np.argmax(volumes >= volumes.max() - TIE / 2))
-    return problem.outcome(kept + pool[list(next(islice(combinations(range(len(pool)), free), best, None)))])
+        volumes.append(np.linalg.slogdet(square).logabsdet)
+    return np.concatenate(volumes)

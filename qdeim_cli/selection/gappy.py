@@ -14,41 +14,45 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.rows import Rows
 from ..linalg.dense import adjoint, weakest_direction
-from ..search.rule import Gain, Rule
-from .gnat import gnat
+from ..search.rule import Gain, Rule, SizeNeeded
+from .gnat import fill_by_gnat
 from .problem import Problem
 
 
 @dataclass(frozen=True)
-class Rise(Gain):
+class BoundRise(Gain):
     """The rise without its factor 2 g, which all rows share, so that it survives g = 0. A row's size is y^2."""
 
     gap: float = 0.0
 
-    def of(self, sizes: Array, squares: Array) -> Array:
-        total = np.add(self.gap, squares, dtype=float)
-        return np.asarray(sizes / (total + np.sqrt(np.maximum(total**2 - 4 * self.gap * sizes, 0)) + 1e-300))
+    def from_sizes(self, sizes: Array, squares: Array) -> Array:
+        s = np.add(self.gap, squares, dtype=float)
+        root = np.sqrt(np.maximum(s**2 - 4 * self.gap * sizes, 0))
+        return np.asarray(sizes / (s + root + 1e-300))
 
-    def needed(self, gain: float) -> tuple[float, float]:
-        """The formula, solved for y^2."""
-        return 2 * gain * self.gap * max(1 - 2 * gain, 0), 2 * gain
+    def size_needed(self, gain: float) -> SizeNeeded:
+        """Solve the formula for y^2."""
+        return SizeNeeded(fixed=2 * gain * self.gap * max(1 - 2 * gain, 0), growth=2 * gain)
 
 
 @dataclass(frozen=True)
-class Gappy(Rule):
+class GappyPodE(Rule):
+    """`chosen` is the k x m rows so far, and `gram` their m x m Gram matrix."""
+
     chosen: Array
     gram: Array
 
     def gain(self) -> Gain:
+        """Give each row the rise in the bound that it would bring."""
         direction, gap = weakest_direction(self.chosen, self.gram)
-        return Rise(direction[None], gap=gap)
+        return BoundRise(direction[None], gap=gap)
 
     def after(self, row: Array) -> Self:
         return type(self)(np.vstack([self.chosen, row]), self.gram + row.conj()[:, None] * row)
 
 
-def oversampled(problem: Problem, chosen: Rows) -> Rows:
-    """With one mode there is no gap, and the largest entries are best."""
-    if problem.modes == 1:
-        return gnat(problem, chosen)
-    return problem.filled(chosen, lambda rows: Gappy(rows, adjoint(rows) @ rows))
+def oversample(problem: Problem, chosen: Rows) -> Rows:
+    """Add rows, to some that determine the modes, until there are enough points."""
+    if problem.modes == 1:  # there is no gap, and the largest entries are best
+        return fill_by_gnat(problem, chosen)
+    return problem.fill_points(chosen, lambda rows: GappyPodE(rows, adjoint(rows) @ rows))

@@ -16,30 +16,38 @@ from .problem import Problem
 
 @dataclass(frozen=True)
 class Gnat(Rule):
-    """Mode j chooses from step `starts[j]` on. `residual @ row` is its residual, fitted on the rows before that."""
+    """Mode j chooses from step `starts[j]` on, with a fit on the rows that were chosen before that."""
 
     chosen: Array
     unit_modes: Array
     starts: Array
-    residual: Array | None = None
+    residual: Array | None = None  # the current mode's fit, if an earlier step has made it
 
-    def _fitted(self) -> Array:
+    def gain(self) -> Gain:
+        """Give each row its squared residual in the current mode."""
+        return Gain(self._fit_mode()[None])
+
+    def after(self, row: Array) -> Self:
+        chosen = np.vstack([self.chosen, row])
+        begins_mode = len(chosen) in self.starts
+        return replace(self, chosen=chosen, residual=None if begins_mode else self._fit_mode())
+
+    def _fit_mode(self) -> Array:
+        """Return the vector r, of length m, such that `r @ row` is a row's residual in the current mode."""
         if self.residual is not None:
             return self.residual
         mode = int(np.searchsorted(self.starts, len(self.chosen), side="right")) - 1
-        rows = self.chosen[: self.starts[mode]] @ self.unit_modes[:, : mode + 1]
-        fit = np.linalg.lstsq(rows[:, :mode], rows[:, mode])[0] if mode else []
-        return np.asarray(self.unit_modes[:, : mode + 1] @ np.append(np.negative(fit), 1))
-
-    def gain(self) -> Gain:
-        return Gain(self._fitted()[None])
-
-    def after(self, row: Array) -> Self:
-        next_mode = len(self.chosen) + 1 in self.starts
-        return replace(self, chosen=np.vstack([self.chosen, row]), residual=None if next_mode else self._fitted())
+        leading_modes = self.unit_modes[:, : mode + 1]
+        fit = np.empty(0)
+        if mode:
+            sampled = self.chosen[: self.starts[mode]] @ leading_modes
+            fit = np.linalg.lstsq(sampled[:, :mode], sampled[:, mode])[0]
+        return np.asarray(leading_modes @ np.append(-fit, 1))
 
 
-def gnat(problem: Problem, chosen: Rows) -> Rows:
+def fill_by_gnat(problem: Problem, chosen: Rows) -> Rows:
+    """Add rows until there are enough points. Where those do not divide evenly, the first modes get one more."""
     share, extra = divmod(problem.points, problem.modes)
-    starts = np.arange(problem.modes) * share + np.minimum(np.arange(problem.modes), extra)
-    return problem.filled(chosen, lambda rows: Gnat(rows, problem.unit_modes, starts))
+    modes = np.arange(problem.modes)
+    starts = modes * share + np.minimum(modes, extra)
+    return problem.fill_points(chosen, lambda rows: Gnat(rows, problem.unit_modes, starts))

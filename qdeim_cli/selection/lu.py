@@ -9,7 +9,7 @@ from ..engine.matrix import Array
 from ..linalg.dense import first_largest, squared
 from ..search.rule import Gain, Rule
 from .deim import eliminate
-from .gappy import oversampled
+from .gappy import oversample
 from .problem import Outcome, Problem
 
 
@@ -20,15 +20,18 @@ class CompletePivoting(Rule):
     reducer: Array
 
     def gain(self) -> Gain:
-        """The square of the largest entry that is left."""
+        """Give each row the square of the largest entry that is left of it."""
         return Gain(self.reducer)
 
     def after(self, row: Array) -> Self:
         remainder = self.reducer @ row
-        return type(self)(eliminate(self.reducer, remainder, first_largest(squared(remainder))))
+        pivot = first_largest(squared(remainder))
+        return type(self)(eliminate(self.reducer, remainder, pivot))
 
 
 def lu(problem: Problem) -> Outcome:
-    smallest = problem.survey.own_geometry.singular_range[0]
+    """Choose a row for each mode by complete pivoting, and any further points by GappyPOD+E."""
+    smallest, _ = problem.survey.own_geometry.singular_range  # dividing by it keeps true pivots above the floor
     rule = CompletePivoting(np.eye(problem.modes, dtype=problem.basis.dtype) / smallest)
-    return problem.outcome(oversampled(problem, problem.spanning(rule)))
+    rows = problem.span_modes(rule)
+    return problem.outcome(oversample(problem, rows))

@@ -9,7 +9,7 @@ from ..engine.matrix import Matrix
 from ..engine.sweep import Engine
 from ..errors import QdeimError
 from .problem import Constraints, Outcome, Problem, Settings
-from .review import doubt_about
+from .review import review_rows
 
 
 class Method(NamedTuple):
@@ -33,17 +33,24 @@ METHODS = {
 
 
 def choose(engine: Engine, basis: Matrix, method: str, constraints: Constraints, settings: Settings) -> Outcome:
-    """Rows of the n x m basis, with their interpolant."""
-    module, problem = METHODS[method].module, Problem(engine, basis, constraints, settings)
-    outcome: Outcome = getattr(import_module(f".{module}", __package__), module)(problem)
+    """Choose rows of the n x m basis by the named method. Refuse rows that do not determine the modes."""
+    problem = Problem(engine, basis, constraints, settings)
+    name = METHODS[method].module
+    run_method = getattr(import_module(f".{name}", __package__), name)
+    outcome: Outcome = run_method(problem)
     if problem.network:
         return outcome
+
     with engine.dense_work(problem.modes):
-        constant = outcome.interpolant.constant
-    if method != "random" and not constant < SINGULAR / 100:
-        limited = " on the rows that --exclude and --keep leave; free more rows, or lower --rank"
-        raise QdeimError(
-            f"{basis.name}: the basis is rank-deficient"
-            + (limited if constraints.excluded or len(constraints.keep) else " to rounding; lower --rank")
-        )
-    return replace(outcome, warning=doubt_about(problem, method, outcome.interpolant))
+        is_regular = outcome.interpolant.constant < SINGULAR / 100
+    if not is_regular and method != "random":
+        raise _rank_deficient(basis, constraints)
+    return replace(outcome, warning=review_rows(problem, method, outcome.interpolant))
+
+
+def _rank_deficient(basis: Matrix, constraints: Constraints) -> QdeimError:
+    if constraints.excluded or len(constraints.keep):
+        detail = "on the rows that --exclude and --keep leave; free more rows, or lower --rank"
+    else:
+        detail = "to rounding; lower --rank"
+    return QdeimError(f"{basis.name}: the basis is rank-deficient {detail}")

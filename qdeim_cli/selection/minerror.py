@@ -17,15 +17,15 @@ from ..linalg.dense import adjoint, row_squares
 from ..linalg.geometry import Geometry, measure
 from ..search.candidates import Candidates, Sensors
 from ..search.moments import Moments, Removals
-from ..search.placement import place
+from ..search.placement import place_sensors
 from .problem import Outcome, Problem
 
 _ROUNDING = 1e-26  # of a reading's prior variance; a sensor that repeats a chosen one must gain nothing
 _DEPENDENT = 1e-13  # of the largest among a sensor's readings; a smaller one tells nothing of its own
 
 
-class Design:
-    """Chosen sensors, each with c rows of the basis. `deviations` are the coefficients' prior standard deviations."""
+class PosteriorCovariance:
+    """P, given chosen sensors with c rows each. `deviations` are the m coefficients' prior standard deviations."""
 
     def __init__(self, deviations: Array, chosen: Sensors) -> None:
         self._deviations = deviations
@@ -49,9 +49,9 @@ class Design:
             reached = seen @ adjoint(self.root)
 
         spread = _gram_matrices(seen, count, width)
-        own = sensors.noise**2 + _ROUNDING * sensors.variances(self._deviations) + 1e-300
+        noise_variances = sensors.noise**2 + _ROUNDING * sensors.variances(self._deviations) + 1e-300
         for reading in range(width):
-            spread[reading, reading] += own[:, reading]
+            spread[reading, reading] += noise_variances[:, reading]
         return Moments(spread, _gram_matrices(reached, count, width))
 
     @cached_property
@@ -62,15 +62,16 @@ class Design:
 
     def removals(self, places: Array) -> Removals:
         """Find how P grows if the chosen sensor at each of k places is taken out."""
-        returns = self._returns(places)
-        flat = returns.reshape(-1, len(self._deviations))
-        overlaps = returns @ returns.conj().swapaxes(1, 2)
+        roots = self._growth_roots(places)
+        flat = roots.reshape(-1, len(self._deviations))
+        overlaps = roots @ roots.conj().swapaxes(1, 2)
         times_covariance = (flat @ self.root.conj()) @ self.root.T
-        partners = 2 * times_covariance.reshape(returns.shape) + overlaps @ returns
-        return Removals(np.stack([returns, partners]), losses=overlaps.trace(axis1=1, axis2=2).real)
+        # (P + G G*)^2 - P P is the Hermitian part of G Z*, for Z = 2 P G + G G* G.
+        partners = 2 * times_covariance.reshape(roots.shape) + overlaps @ roots
+        return Removals(np.stack([roots, partners]), losses=overlaps.trace(axis1=1, axis2=2).real)
 
-    def _returns(self, places: Array) -> Array:
-        """Give each place's m x c matrix V, such that the covariance without its sensor is P + V V*, as k x c x m."""
+    def _growth_roots(self, places: Array) -> Array:
+        """Give each place's m x c matrix G, such that the covariance without its sensor is P + G G*, as k x c x m."""
         readings = (places[:, None] * self._width + np.arange(self._width)).ravel()
         impulses = np.zeros((len(self._rows), len(readings)))
         impulses[readings, np.arange(len(readings))] = 1
@@ -80,7 +81,7 @@ class Design:
 
         # The Gram matrix of these columns is the inverse of the readings' covariance.
         columns = np.vstack([responses / self._deviations[:, None], misfits])
-        units = _orthonormalized(columns.T.reshape(len(places), self._width, -1))
+        units = _orthonormalize(columns.T.reshape(len(places), self._width, -1))
         return np.asarray(units[:, :, : len(self._deviations)] * self._deviations)
 
 
@@ -90,7 +91,7 @@ def _gram_matrices(rows: Array, count: int, width: int) -> Array:
     return np.asarray(np.vecdot(by_reading[None], by_reading[:, None]))[:, :, None].copy()
 
 
-def _orthonormalized(vectors: Array) -> Array:
+def _orthonormalize(vectors: Array) -> Array:
     """Run Gram-Schmidt on each of k sets of c vectors, k x c x p. One that depends on the others becomes zero."""
     units = vectors.copy()
     negligible = _DEPENDENT**2 * np.vecdot(units, units).real.max(axis=1)
@@ -105,11 +106,12 @@ def _orthonormalized(vectors: Array) -> Array:
 
 def minerror(problem: Problem) -> Outcome:
     """Place the sensors, and report their expected error."""
-    network, engine, basis = problem.network, problem.engine, problem.basis
+    engine, basis = problem.engine, problem.basis
+    network = problem.network
     assert network
     deviations = network.deviations / network.deviations[0]
     candidates = Candidates(engine, basis, problem.inner, problem.excluded, network)
-    chosen = place(candidates, partial(Design, deviations), problem.keep, problem.count)
+    chosen = place_sensors(candidates, partial(PosteriorCovariance, deviations), problem.keep, problem.sensor_count)
 
     ids = candidates.rows_of(chosen.ids).ravel()
     values, masked = engine.gather(basis, ids)
@@ -122,6 +124,6 @@ def minerror(problem: Problem) -> Outcome:
 
     # The search may have assumed a faint noise, which is no part of the error.
     as_given = replace(chosen, noise=candidates.load(chosen.ids, least_noise=0).noise)
-    error = expected_error(Design(deviations, as_given).root, deviations)
+    error = expected_error(PosteriorCovariance(deviations, as_given).root, deviations)
     cost = float(chosen.costs.sum()) if network.costs else None
     return Outcome(interpolant, surveyed, expected_error=error, cost=cost)

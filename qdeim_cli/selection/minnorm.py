@@ -1,84 +1,107 @@
 """Lower the constant directly, by swaps from Q-DEIM's and DEIM's rows. The best rows seen are kept.
 
-This method is our own, and docs/methods.md describes it.
+This method is our own, and docs/methods.md describes it. The swaps work on *whitened* rows: those of an orthonormal
+basis of the same span. `swaps.py` defines their *strength*, and the *shift*.
 """
 
 import numpy as np
 
 from ..engine.rows import Rows
 from ..linalg.dense import uniform_hash
-from .deim import deim_rows
-from .gappy import oversampled
+from .deim import choose_deim_rows
+from .gappy import oversample
 from .problem import Outcome, Problem
-from .qdeim import pivot_rows
+from .qdeim import choose_qdeim_rows
 from .swaps import Swapper, strength
 
-_SHIFTS = (0.0, 0.5, 0.75, 0.9, 0.97)  # fractions of sigma_min^2
+_SHIFTS = (0.0, 0.5, 0.75, 0.9, 0.97)  # fractions of the strength
 _POOL_ROWS = 512
 _WORKING_ROWS = 12_000
 _SWEEPS = 2
-_WORK = 1e10
-_MAX_KICKS = 60
-_HOPELESS = 1e-14  # sigma_min^2 below which rounding decides the swaps
+_WORK = 1e10  # operations, over all rounds
+_MOST_RESTARTS = 60
+_HOPELESS = 1e-14  # the strength below which rounding decides the swaps
 
 
 def minnorm(problem: Problem) -> Outcome:
-    def whitened(rows: Rows) -> Rows:
-        return Rows(rows.ids, problem.whiten(rows.values))
-
-    starts = [oversampled(problem, pivot_rows(problem))]
-    starts.append(deim_rows(problem))
-    if len(starts[1]) < problem.points:  # more rows only lower the constant, so DEIM's need no exact extension
-        starts[1] = (starts[1] + starts[0].without(starts[1].ids)[::-1])[: problem.points]
-    starts.sort(key=lambda rows: -round(strength(whitened(rows).values), 14))
-    best, other = map(whitened, starts)
+    """Choose rows whose constant is at most that of Q-DEIM's or DEIM's."""
+    stronger, weaker = _choose_starts(problem)
+    best = _whiten(problem, stronger)
     if len(problem.keep) == problem.points or strength(best.values) < _HOPELESS:
-        return problem.outcome(starts[0])
+        return problem.outcome(stronger)
+
     rounds = 1 if problem.survey.holds_all else _SWEEPS
-    for number in range(rounds):
-        working = whitened(_working_set(problem, best) + starts[0] + starts[1])
-        improver = _Improver(Swapper(problem.engine, len(problem.keep), _WORK / rounds), working.distinct(), best)
-        best = improver.run([] if number else [other])
+    other_starts = [_whiten(problem, weaker)]
+    for _ in range(rounds):
+        working = _whiten(problem, _collect_replacements(problem, best) + stronger + weaker).distinct()
+        swapper = Swapper(problem.engine, fixed=len(problem.keep), work=_WORK / rounds)
+        best = _LocalSearch(swapper, working, best).run(other_starts)
+        other_starts = []
     return problem.outcome(problem.survey.fetch(best.ids))
 
 
-def _working_set(problem: Problem, chosen: Rows) -> Rows:
-    """Only rows with a large entry in M can replace a chosen one without raising the constant."""
-    if problem.survey.holds_all and len(problem.survey.sample) <= _WORKING_ROWS:
-        return problem.survey.sample
-    operator = problem.whiten(np.eye(problem.modes)) @ np.linalg.pinv(chosen.values)
-    free = slice(len(problem.keep), None)
-    typical = problem.survey.fetch(chosen.ids[free])
-    return problem.search.largest_entries(operator.T[free], typical, _WORKING_ROWS * 3 // 4, _WORKING_ROWS // 4)
+def _whiten(problem: Problem, rows: Rows) -> Rows:
+    return Rows(rows.ids, problem.whiten(rows.values))
 
 
-class _Improver:
-    """Iterated local search: descend, then kick a few rows out at random and descend again."""
+def _choose_starts(problem: Problem) -> list[Rows]:
+    """Return Q-DEIM's rows and DEIM's, the stronger first. Q-DEIM's win a tie."""
+    by_qdeim = oversample(problem, choose_qdeim_rows(problem))
+    by_deim = choose_deim_rows(problem)
+    if len(by_deim) < problem.points:  # more rows only lower the constant, so DEIM's need no exact extension
+        spare = by_qdeim.without(by_deim.ids)[::-1]
+        by_deim = (by_deim + spare)[: problem.points]
+    return sorted([by_qdeim, by_deim], key=lambda rows: -round(strength(problem.whiten(rows.values)), 14))
+
+
+def _collect_replacements(problem: Problem, chosen: Rows) -> Rows:
+    """Collect rows with large entries in M. Only those can replace a chosen one without raising the constant."""
+    survey = problem.survey
+    if survey.holds_all and len(survey.sample) <= _WORKING_ROWS:
+        return survey.sample
+    fixed = len(problem.keep)
+    operator = problem.whiten(np.eye(problem.modes)) @ np.linalg.pinv(chosen.values)  # M is the basis times this
+    typical = survey.fetch(chosen.ids[fixed:])
+    return problem.search.find_largest_entries(
+        operator.T[fixed:], typical, count=_WORKING_ROWS * 3 // 4, spread_count=_WORKING_ROWS // 4
+    )
+
+
+class _LocalSearch:
+    """Iterated local search among the `working` rows: descend, replace a few rows at random, and descend again."""
 
     def __init__(self, swapper: Swapper, working: Rows, best: Rows) -> None:
-        self._swapper, self._working = swapper, working
-        self._best, self._strength = best, strength(best.values)
+        self._swapper = swapper
+        self._working = working
+        self._best = best
+        self._best_strength = strength(best.values)
 
     def run(self, other_starts: list[Rows]) -> Rows:
+        """Descend from every start, then restart while work is left. Return the best rows seen."""
         for start in [self._best, *other_starts]:
-            self._polish(start)
-        for kick in range(_MAX_KICKS):
+            self._descend(start)
+        for seed in range(_MOST_RESTARTS):
             if self._swapper.work_left <= 0:
                 break
-            self._polish(self._kicked(kick))
+            self._descend(self._perturb_best(seed))
         return self._best
 
-    def _polish(self, chosen: Rows) -> None:
+    def _descend(self, chosen: Rows) -> None:
+        """Swap at each shift in turn, and note any rows that beat the best."""
         for fraction in _SHIFTS:
             current = strength(chosen.values)
             if self._swapper.work_left <= 0 or current < _HOPELESS:
                 return
-            pool = self._swapper.promising(chosen, self._working, fraction * current, _POOL_ROWS)
-            chosen = self._swapper.descend(chosen, pool, fraction * current)
-            if (reached := strength(chosen.values)) > self._strength * (1 + 1e-9):
-                self._best, self._strength = chosen, reached
+            shift = fraction * current
+            pool = self._swapper.find_promising(chosen, self._working, shift, _POOL_ROWS)
+            chosen = self._swapper.descend(chosen, pool, shift)
+            reached = strength(chosen.values)
+            if reached > self._best_strength * (1 + 1e-9):
+                self._best = chosen
+                self._best_strength = reached
 
-    def _kicked(self, seed: int) -> Rows:
+    def _perturb_best(self, seed: int) -> Rows:
+        """Return the best rows with a few of them replaced at random."""
         fixed = self._swapper.fixed
         free = len(self._best) - fixed
         count = min(free, 2 + free // 8)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from ..search.rounds import FactoredRows
 from ..search.rule import Rule
 from ..search.search import Search, too_few_rows
 from ..search.survey import Copies, Survey
-from .square import quickest
+from .square import choose_quickest_form
 
-_DEPENDENT = 1e-10
+_DEPENDENT = 1e-10  # of a row's norm; one that is nearer to the span adds nothing
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of single methods."""
+
     seed: Annotated[int, Option("--seed N", "The seed of the randomized methods.")] = 0
     max_constant: Annotated[
         float | None,
@@ -62,6 +64,8 @@ class Constraints:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The chosen rows, as their interpolant, and what the method has to report."""
+
     interpolant: Interpolant
     surveyed: bool = True  # or else the basis was assumed to be orthonormal
     threshold: float | None = None
@@ -73,29 +77,47 @@ class Outcome:
     cost: float | None = None
 
 
+class _KeptRows(NamedTuple):
+    rows: Rows
+    independent: Rows
+
+
 class Problem:
-    """A selection to be made. `basis` is W^(1/2) U, n x m, and is read when `survey` is first used."""
+    """A selection to be made. `basis` is W^(1/2) U, n x m, and is read when `survey` is first used.
+
+    Before then, a method may say which copies that read should keep. All rows here are scaled as the survey's are.
+    """
 
     def __init__(self, engine: Engine, basis: Matrix, constraints: Constraints, settings: Settings) -> None:
-        self.engine, self.settings, self.inner = engine, settings, constraints.inner
-        self.basis, self.keep, self.excluded = self.inner.whiten(basis), constraints.keep, constraints.excluded
+        self.engine = engine
+        self.settings = settings
+        self.inner = constraints.inner
+        self.basis = self.inner.whiten(basis)
         self.modes = basis.shape[1]
         self.points = constraints.points or self.modes
-        self.screens = True  # a method that will not screen rows spares the survey its packed copy
-        self.reduces = False  # one that runs a `ReducingRule` may get the exact copy too
-        self.network = network = constraints.network
-        self.count = constraints.points if network and network.budget < np.inf else self.points
-        if self.excluded and self.excluded.contains(self.keep).any():
-            row = self.keep[self.excluded.contains(self.keep).argmax()]
-            raise QdeimError(f"row {row} (counted from 0) is in both --keep and --exclude")
-        if not network:
+        self.keep = constraints.keep
+        self.excluded = constraints.excluded
+        self.network = constraints.network
+        self.sensor_count: int | None = self.points
+        if self.network and self.network.budget < np.inf:
+            self.sensor_count = constraints.points  # None means as many as the budget allows
+        self.needs_packed_copy = True
+        self.needs_exact_copy = False  # only a `ReducingRule` can use it
+
+        if self.excluded:
+            conflicts = self.keep[self.excluded.contains(self.keep)]
+            if conflicts.size:
+                raise QdeimError(f"row {conflicts[0]} (counted from 0) is in both --keep and --exclude")
+        if not self.network:
             self._check_count()
 
     def _check_count(self) -> None:
-        name, (rows, modes) = self.basis.name, self.basis.shape
+        """Refuse a number of points that the modes, the kept rows or the allowed rows rule out."""
+        rows, modes = self.basis.shape
         if self.points < modes:
             raise QdeimError(
-                f"{name}: --points {self.points} is below the {modes} modes; lower --rank to match, or use -m minerror"
+                f"{self.basis.name}: --points {self.points} is below the {modes} modes; "
+                "lower --rank to match, or use -m minerror"
             )
         if len(self.keep) > self.points:
             raise QdeimError(
@@ -107,7 +129,7 @@ class Problem:
 
     @cached_property
     def survey(self) -> Survey:
-        copies = Copies(packed=self.screens, exact=self.reduces)
+        copies = Copies(packed=self.needs_packed_copy, exact=self.needs_exact_copy)
         return Survey(self.engine, self.basis, self.excluded, self.points, copies)
 
     @cached_property
@@ -115,38 +137,44 @@ class Problem:
         return Search(self.survey)
 
     def whiten(self, rows: Array) -> Array:
-        """Rows from the survey, as rows of an orthonormal basis of the same span."""
+        """Turn k x m rows into those of an orthonormal basis of the same span."""
         return self.survey.own_geometry.whiten(rows)
 
     @cached_property
     def unit_modes(self) -> Array:
-        """The diagonal matrix that gives each mode unit norm."""
-        modes = np.eye(self.modes, dtype=self.basis.dtype)
+        """The m x m diagonal matrix that gives each mode unit norm."""
+        identity = np.eye(self.modes, dtype=self.basis.dtype)
         factor = self.survey.own_geometry.factor
-        return modes if factor is None else np.asarray(modes / column_norms(factor))
-
-    @cached_property
-    def _checked_keep(self) -> tuple[Rows, list[int]]:
-        rows = self.survey.fetch(self.keep)
-        return rows, self.independent(self.whiten(rows.values))
+        return identity if factor is None else np.asarray(identity / column_norms(factor))
 
     @property
     def kept(self) -> Rows:
-        return self._checked_keep[0]
+        """The rows of --keep. They are refused if they leave too few points to determine the modes."""
+        return self._checked_keep.rows
 
     @property
-    def independent_places(self) -> list[int]:
-        return self._checked_keep[1]
+    def independent_kept(self) -> Rows:
+        """The kept rows that add to the span of those before them."""
+        return self._checked_keep.independent
 
-    def independent(self, kept: Array) -> list[int]:
-        """The places of the kept rows, in orthonormal coordinates, that add to the span of those before them."""
+    @cached_property
+    def _checked_keep(self) -> _KeptRows:
+        rows = self.survey.fetch(self.keep)
+        return _KeptRows(rows, independent=rows[self.find_independent(self.whiten(rows.values))])
+
+    def find_independent(self, kept: Array) -> list[int]:
+        """Return the places of the whitened kept rows that add to the span of those before them.
+
+        Refuse the rows if the points that are left cannot determine the other modes.
+        """
         span = kept[:0]
         places = []
         for place, row in enumerate(kept):
             residual = orthogonal_part(row, span)
-            if np.linalg.norm(residual) > _DEPENDENT * np.linalg.norm(row):
+            distance = np.linalg.norm(residual)
+            if distance > _DEPENDENT * np.linalg.norm(row):
                 places.append(place)
-                span = np.vstack([span, residual / np.linalg.norm(residual)])
+                span = np.vstack([span, residual / distance])
         needed = len(kept) + self.modes - len(places)
         if needed > self.points:
             raise QdeimError(
@@ -155,27 +183,30 @@ class Problem:
             )
         return places
 
-    def spanning(self, rule: Rule) -> Rows:
-        """The kept rows, then the rule's picks until the rows determine all modes."""
-        spanned = self.kept.values[self.independent_places]
-        return self.search.extend(self.kept, rule.after_all(spanned), self.modes - len(spanned))
+    def span_modes(self, rule: Rule) -> Rows:
+        """Return the kept rows, and then the rule's picks until the rows determine all modes."""
+        independent = self.independent_kept
+        return self.search.extend(self.kept, rule.after_all(independent.values), self.modes - len(independent))
 
-    def filled(self, chosen: Rows, rule: Callable[[Array], Rule]) -> Rows:
-        """`chosen`, then the picks of `rule(chosen)` until there are enough points."""
+    def fill_points(self, chosen: Rows, start_rule: Callable[[Array], Rule]) -> Rows:
+        """Return `chosen`, and then the picks of a rule that starts from their values, up to the number of points."""
         missing = self.points - len(chosen)
-        return self.search.extend(chosen, rule(chosen.values), missing) if missing else chosen
+        if not missing:
+            return chosen
+        return self.search.extend(chosen, start_rule(chosen.values), missing)
 
     def outcome(self, rows: Rows) -> Outcome:
-        """For rows that came from the survey."""
+        """Make the outcome of choosing these rows, which undoes the survey's scaling."""
         geometry = self.survey.geometry
         if geometry.scale != 1:
             rows = Rows(rows.ids, rows.values / geometry.scale)
         lower = rows.lower if isinstance(rows, FactoredRows) else None
-        return Outcome(quickest(interpolant_at(self.engine, rows, geometry, self.inner), lower))
+        interpolant = interpolant_at(self.engine, rows, geometry, self.inner)
+        return Outcome(choose_quickest_form(interpolant, lower))
 
 
 def orthogonal_part(row: Array, span: Array) -> Array:
-    """Gram-Schmidt, twice, against the orthonormal rows of `span`."""
+    """Return the part of a row that is orthogonal to the orthonormal rows of `span`, by Gram-Schmidt run twice."""
     for _ in range(2):
         row = row - (row @ adjoint(span)) @ span
     return row

@@ -5,46 +5,60 @@ import math
 from ..approximation.interpolation import SINGULAR, Interpolant
 from .estimator import inverse_norm
 from .problem import Problem
-from .qdeim import pivoting
+from .qdeim import start_pivoted_qr
 
 _FAR_WORSE = 10
 _LEAST_EXPONENT = 0.05  # K well-placed points lower the constant like K^-0.5
 
 
-def doubt_about(problem: Problem, method: str, chosen: Interpolant) -> str | None:
+def review_rows(problem: Problem, method: str, chosen: Interpolant) -> str | None:
     """Return a warning if the rows could be much better."""
-    modes, points, reached = problem.modes, problem.points, chosen.constant
-    if method == "random" and not reached < SINGULAR:
+    if method == "random" and not chosen.constant < SINGULAR:
         return "these random rows do not determine the modes; try another --seed"
-    if method in ("minnorm", "random", "exhaustive") or (method == "qdeimr" and points == modes):
+    if method in ("minnorm", "random", "exhaustive"):
         return None
-    if points >= 1.5 * modes and len(problem.keep) <= modes and reached > 1.5:
-        before = inverse_norm(chosen.geometry.whiten(chosen.sampled[:modes]))
-        if before < reached * (points / modes) ** _LEAST_EXPONENT:
-            return (
-                f"the {points - modes} extra points lowered the constant only from {before:.4g} to {reached:.4g}, "
-                "as happens with localised modes; try --method minnorm"
-            )
-    if method in ("qdeim", "qdeimr", "maxvol"):
+    warning = _review_extra_points(problem, chosen)
+    if warning or method in ("qdeim", "qdeimr", "maxvol"):
+        return warning
+    return _compare_with_qdeim(problem, method, chosen.constant)
+
+
+def _review_extra_points(problem: Problem, chosen: Interpolant) -> str | None:
+    """Return a warning if many more points than modes have hardly lowered the constant."""
+    modes, points, reached = problem.modes, problem.points, chosen.constant
+    should_have_gained = points >= 1.5 * modes and len(problem.keep) <= modes and reached > 1.5
+    if not should_have_gained:
         return None
-    # No rows can have a constant below this, so a smaller one needs no second opinion.
-    lowest = math.sqrt(modes / points / problem.survey.peak) * problem.survey.own_geometry.weakest
+    before = inverse_norm(chosen.geometry.whiten(chosen.sampled[:modes]))
+    if before < reached * (points / modes) ** _LEAST_EXPONENT:
+        return (
+            f"the {points - modes} extra points lowered the constant only from {before:.4g} to {reached:.4g}, "
+            "as happens with localised modes; try --method minnorm"
+        )
+    return None
+
+
+def _compare_with_qdeim(problem: Problem, method: str, reached: float) -> str | None:
+    """Return a warning if Q-DEIM easily finds a far lower constant."""
+    survey = problem.survey
+    # No rows can have a constant below this, so one near it needs no second opinion.
+    lowest = math.sqrt(problem.modes / problem.points / survey.peak) * survey.own_geometry.weakest
     if reached < _FAR_WORSE * lowest:
         return None
-    better = _pivoting_constant(problem)
+    better = _sketch_qdeim_constant(problem)
     if _FAR_WORSE * better < reached:
         return f"{method} gave a constant of {reached:.4g} where {better:.4g} is possible; try --method minnorm"
     return None
 
 
-def _pivoting_constant(problem: Problem) -> float:
+def _sketch_qdeim_constant(problem: Problem) -> float:
     """Return the constant of Q-DEIM on promising rows alone."""
-    spanned = problem.kept[problem.independent_places]
-    rule = pivoting(problem).after_all(spanned.values)
-    witness = problem.search.sketch(rule, problem.keep, problem.modes - len(spanned))
-    if len(spanned):
-        witness = spanned + witness
-    if len(witness) < problem.modes:
+    kept = problem.independent_kept
+    rule = start_pivoted_qr(problem).after_all(kept.values)
+    rows = problem.search.sketch(rule, problem.keep, problem.modes - len(kept))
+    if len(kept):
+        rows = kept + rows
+    if len(rows) < problem.modes:
         return math.inf
     with problem.engine.dense_work(problem.modes):
-        return problem.outcome(witness).interpolant.constant
+        return problem.outcome(rows).interpolant.constant

@@ -20,6 +20,7 @@ class SquareInterpolant(Interpolant):
     """Inverts the m x m sampled rows by elimination, and by QR only if that proves unstable or they are singular."""
 
     @cached_property
+    @np.errstate(over="ignore", invalid="ignore")  # an inverse that overflows fails the check
     def _inverse(self) -> Array:
         try:
             inverse = np.linalg.inv(self.sampled)
@@ -28,7 +29,8 @@ class SquareInterpolant(Interpolant):
         probe = uniform_hash(np.arange(len(inverse))) - 0.5
         solution = inverse @ probe
         residual = np.linalg.norm(self.sampled @ solution - probe)
-        if residual <= _BACKWARD_ERROR * np.linalg.norm(self.sampled) * np.linalg.norm(solution) < np.inf:
+        allowed = _BACKWARD_ERROR * np.linalg.norm(self.sampled) * np.linalg.norm(solution)
+        if np.isfinite(allowed) and residual <= allowed:
             return inverse
         return super()._inverse
 
@@ -40,6 +42,7 @@ class FactoredInterpolant(SquareInterpolant):
     lower: Array
 
     @cached_property
+    @np.errstate(over="ignore", invalid="ignore")  # Lanczos's method gives up on an extreme norm
     def inverse_norm(self) -> float:
         if self.lower.diagonal().all():
             norm = lanczos_norm(self._solve_gram, len(self.lower), self.lower.dtype)
@@ -66,6 +69,7 @@ class FactoredInterpolant(SquareInterpolant):
 
     @cached_property
     def _diagonal_inverses(self) -> list[tuple[slice, Array]]:
+        """Each diagonal block of L, as its span and its inverse."""
         return [(span, np.linalg.inv(self.lower[span, span])) for span in split(slice(0, len(self.lower)), _BLOCK)]
 
     def _solve_gram(self, vector: Array) -> Array:
@@ -79,7 +83,7 @@ class FactoredInterpolant(SquareInterpolant):
         return solution
 
 
-def quickest(interpolant: Interpolant, lower: Array | None) -> Interpolant:
+def choose_quickest_form(interpolant: Interpolant, lower: Array | None) -> Interpolant:
     """Return the same interpolant, in the form that finds its constant soonest. `lower` is its L, if that is known."""
     if not interpolant.interpolates or len(interpolant.indices) < _FEWEST_MODES:
         return interpolant

@@ -1,8 +1,8 @@
 """Lower ||(S'U)^+|| by swapping rows, for an orthonormal U.
 
-With A the chosen rows, the potential trace((A*A - shift)^-1) is ||M||_F^2 at shift 0, and is ruled by the 2-norm as
-the shift nears sigma_min(A)^2. A swap changes A*A by rank two, so Woodbury's formula gives the exact change of the
-potential for all swaps at once, in a few GEMMs.
+With A the chosen rows, their *strength* is sigma_min(A)^2. The *potential* trace((A*A - shift)^-1) is ||M||_F^2 at
+shift 0, and is ruled by the 2-norm as the shift nears the strength. A swap changes A*A by rank two, so Woodbury's
+formula gives the exact change of the potential for all swaps at once, in a few GEMMs.
 """
 
 import math
@@ -15,31 +15,46 @@ from ..engine.sweep import Engine
 from ..linalg.dense import adjoint, blockwise, first_largest, row_squares, squared
 
 _WORTHWHILE = 1e-6  # relative to the potential
-_TASK_ROWS, _TASK_BYTES = 1024, 2 << 20
+_TASK_ROWS = 1024
+_TASK_BYTES = 2 << 20
 
 
 def strength(chosen: Array) -> float:
-    """sigma_min^2, the inverse square of the constant."""
+    """Return sigma_min^2 of K x m rows, which is the inverse square of their constant."""
     return float(np.linalg.eigvalsh(adjoint(chosen) @ chosen)[0])
 
 
 class Potential:
+    """The potential of K x m chosen rows, of which the first `fixed` must stay. It is infinite past their strength."""
+
+    @np.errstate(divide="ignore", invalid="ignore")  # the shift may equal an eigenvalue
     def __init__(self, chosen: Array, shift: float, fixed: int) -> None:
         eigenvalues, vectors = np.linalg.eigh(adjoint(chosen) @ chosen)
-        self._weights = 1 / (eigenvalues - shift)
-        self.value = float(self._weights.sum()) if eigenvalues[0] > shift else math.inf
-        self._weights /= self.value
-        self._whitening = vectors / np.sqrt(np.abs(eigenvalues - shift))
+        terms = 1 / (eigenvalues - shift)
+        self.value = float(terms.sum()) if eigenvalues[0] > shift else math.inf
+        self._shares = terms / self.value
+        self._whitening = vectors / np.sqrt(np.abs(eigenvalues - shift))  # turns A*A - shift into the identity
         self._leaving = chosen[fixed:] @ self._whitening
 
+    @np.errstate(divide="ignore", over="ignore", invalid="ignore")  # swaps of determinant 0 are ruled out at the end
     def gains(self, values: Array) -> Array:
-        """The relative drop if row i replaces free row j; -inf where sigma_min^2 would fall below the shift."""
-        entering, leaving, weights = values @ self._whitening, self._leaving, self._weights
+        """Return the relative drop if row i replaces free row j, or -inf if the strength would fall below the shift.
+
+        With x the whitened row that enters, y the one that leaves, and D the diagonal of the shares, the drop is
+
+            ((1 - y y*) x D x* - (1 + x x*) y D y* + 2 Re(x D y* y x*)) / ((1 + x x*) (1 - y y*) + |x y*|^2).
+        """
+        entering = values @ self._whitening
+        leaving, shares = self._leaving, self._shares
         grown = 1 + row_squares(entering)[:, None]
         spared = 1 - row_squares(leaving)
         cross = entering @ adjoint(leaving)
-        drop = ((entering @ adjoint(2 * leaving * weights)) * cross.conj()).real
-        drop += np.column_stack([squared(entering) @ weights, grown]) @ np.array([spared, -squared(leaving) @ weights])
+
+        drop = ((entering @ adjoint(2 * leaving * shares)) * cross.conj()).real
+        of_entering = np.column_stack([squared(entering) @ shares, grown])
+        of_leaving = np.array([spared, -squared(leaving) @ shares])
+        drop += of_entering @ of_leaving  # the first two terms, in one product
+
         determinant = squared(cross)
         determinant += grown * spared
         drop /= determinant
@@ -48,46 +63,51 @@ class Potential:
 
 
 class Swapper:
-    """Descends within a limit on work that is counted, not timed, so that results repeat."""
+    """Swaps all but the first `fixed` rows, within a limit on work that is counted, not timed, so that results repeat.
+
+    Gains are rounded before they are compared, so that rounding errors do not break ties.
+    """
 
     def __init__(self, engine: Engine, fixed: int, work: float) -> None:
         self._engine = engine.alone()
         self.fixed = fixed
         self.work_left = work
 
-    def best_gains(self, potential: Potential, chosen: Rows, values: Array) -> Array:
-        """The gain of each row's best swap."""
-        points, modes = chosen.values.shape
-        spans = list(split(slice(0, len(values)), _TASK_ROWS))
-        calls = len(spans)
-        self.work_left -= (len(values) + 10 * modes * calls) * (points + 10) * (modes + 40) + 3e6 * calls
-
-        def best(span: slice) -> Array:
-            return blockwise(lambda block: potential.gains(block).max(axis=1), values[span], points)
-
-        return np.concatenate(list(self._engine.map(best, spans, _TASK_BYTES)))
-
-    def promising(self, chosen: Rows, rows: Rows, shift: float, count: int) -> Rows:
-        """The rows whose best swap is best."""
+    def find_promising(self, chosen: Rows, rows: Rows, shift: float, count: int) -> Rows:
+        """Return the `count` rows whose best swaps gain most, in their given order."""
         if len(rows) <= count:
             return rows
-        best = self.best_gains(Potential(chosen.values, shift, self.fixed), chosen, rows.values)
-        return rows[np.sort(np.argsort(-best.round(9), kind="stable")[:count])]
+        gains = self._best_gains(Potential(chosen.values, shift, self.fixed), chosen, rows.values)
+        best_first = np.argsort(-gains.round(9), kind="stable")
+        return rows[np.sort(best_first[:count])]
 
     def descend(self, chosen: Rows, pool: Rows, shift: float) -> Rows:
         """Take the best swap in the pool until none lowers the potential."""
-        chosen = chosen[np.arange(len(chosen))]
+        chosen = chosen[np.arange(len(chosen))]  # a copy
         reached = math.inf
         while self.work_left > 0:
             potential = Potential(chosen.values, shift, self.fixed)
             if not potential.value < reached:
                 break
             reached = potential.value
-            gains = self.best_gains(potential, chosen, pool.values)
+            gains = self._best_gains(potential, chosen, pool.values)
             gains[among(pool.ids, chosen.ids)] = -np.inf
             if not gains.max() > _WORTHWHILE:
                 break
-            row = first_largest(gains.round(10))
-            place = first_largest(potential.gains(pool.values[row, None])[0].round(10))
-            chosen.ids[self.fixed + place], chosen.values[self.fixed + place] = pool.ids[row], pool.values[row]
+            entering = first_largest(gains.round(10))
+            gains_by_place = potential.gains(pool.values[entering, None])[0]
+            place = self.fixed + first_largest(gains_by_place.round(10))
+            chosen.ids[place] = pool.ids[entering]
+            chosen.values[place] = pool.values[entering]
         return chosen
+
+    def _best_gains(self, potential: Potential, chosen: Rows, values: Array) -> Array:
+        """Return the gain of each row's best swap, and count the work."""
+        points, modes = chosen.values.shape
+        tasks = list(split(slice(0, len(values)), _TASK_ROWS))
+        self.work_left -= (len(values) + 10 * modes * len(tasks)) * (points + 10) * (modes + 40) + 3e6 * len(tasks)
+
+        def work(task: slice) -> Array:
+            return blockwise(lambda block: potential.gains(block).max(axis=1), values[task], points)
+
+        return np.concatenate(list(self._engine.map(work, tasks, _TASK_BYTES)))

@@ -37,7 +37,9 @@ def test_an_unknown_path_is_refused(qdeim, rng, monkeypatch):
 @pytest.mark.parametrize("method", ["qdeim", "deim", "lu", "sopt"])
 @pytest.mark.parametrize("kind", ["random", "complex", "smooth-1d", "skewed", "mirrored"])
 def test_indices(rng, kernel_path, method, kind):
-    basis = (BASES | TIED_BASES)[kind](rng, 2002, 7) * {"skewed": 1e-90}.get(kind, 1)
+    basis = (BASES | TIED_BASES)[kind](rng, 2002, 7)
+    if kind == "skewed":
+        basis *= 1e-90
     excluded = rng.choice(len(basis), 300, replace=False)
     result = select(basis, method, points=10, exclude=excluded, memory="300K")
     assert result.indices.tolist() == getattr(naive, method)(basis / np.abs(basis).max(), 10, exclude=excluded)
@@ -50,7 +52,8 @@ def test_a_rival_near_the_margin_wins_only_if_it_is_better(rng, kernel_path, met
     picks = rule(basis)
     # The twin has the last pick's residual and nothing else, so it is short and in no early working set.
     weights = np.linalg.inv(basis[picks])[:, -1]
-    basis[twin := 1501] = (1 + excess) * weights / (weights @ weights)
+    twin = 1501
+    basis[twin] = (1 + excess) * weights / (weights @ weights)
     result = select(basis, method, memory="400K")
     assert result.indices.tolist() == rule(basis)
     assert (twin in result.indices) == (excess > 0)
@@ -79,8 +82,5 @@ def test_many_modes_are_oversampled_as_defined(rng, modes):
 def test_maxvol_leaves_no_large_entry(rng, kernel_path):
     basis = BASES["smooth-2d"](rng, 10_000, 30)
     rows = select(basis, "maxvol", memory="2M").indices
-    assert (
-        np.abs(basis @ np.linalg.inv(basis[rows])).max()
-        <= 1.01
-        < np.abs(basis @ np.linalg.inv(basis[naive.qdeim(basis)])).max()
-    )
+    assert np.abs(basis @ np.linalg.inv(basis[rows])).max() <= 1.01
+    assert np.abs(basis @ np.linalg.inv(basis[naive.qdeim(basis)])).max() > 1.01  # so swaps were needed

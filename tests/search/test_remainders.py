@@ -132,7 +132,7 @@ def test_ranks_share_the_copy(qdeim, rng):
     assert found == [lapack_pivots(basis)] * 2 + [lu_pivots(basis)] * 2
 
 
-def test_deim_is_doubted_where_elimination_grows(rng):
+def test_deim_gets_a_warning_where_elimination_grows(rng):
     lower = np.eye(40) - 0.3 * np.tril(np.ones((40, 40)), -1)
     basis = np.linalg.qr(np.vstack([lower, -0.3 * np.ones((1, 40)), 1e-3 * gaussian(rng, (300, 40))]))[0]
     with pytest.warns(QdeimWarning, match="deim gave a constant"):

@@ -11,21 +11,22 @@ from qdeim_cli.search import programs
 from qdeim_cli.search.screens import ids_of
 from qdeim_cli.search.steps import Steps
 from qdeim_cli.search.survey import chosen_screen
-from qdeim_cli.search.walk import Pool, walk
-from qdeim_cli.selection.deim import Elimination
-from qdeim_cli.selection.gappy import Gappy
+from qdeim_cli.search.walk import walk
+from qdeim_cli.search.working_set import WorkingSet
+from qdeim_cli.selection.deim import PartialPivoting
+from qdeim_cli.selection.gappy import GappyPodE
 from qdeim_cli.selection.lu import CompletePivoting
-from qdeim_cli.selection.qdeim import Pivoting
-from qdeim_cli.selection.sopt import Growing, Oversampling
+from qdeim_cli.selection.qdeim import PivotedQr
+from qdeim_cli.selection.sopt import SquareSopt, TallSopt
 from tests.bases import gaussian
 
 RULES = {
-    "qdeim": lambda unit, some: Pivoting(unit),
-    "deim": lambda unit, some: Elimination(unit),
+    "qdeim": lambda unit, some: PivotedQr(unit),
+    "deim": lambda unit, some: PartialPivoting(unit),
     "lu": lambda unit, some: CompletePivoting(unit),
-    "gappy": lambda unit, some: Gappy(some, some.conj().T @ some),
-    "sopt": lambda unit, some: Growing(Elimination(unit), np.zeros(len(unit)), np.full(len(unit), 1e-99)),
-    "sopt+": lambda unit, some: Oversampling(np.linalg.inv(np.linalg.qr(some, "r")).T, row_squares(some.T)),
+    "gappy": lambda unit, some: GappyPodE(some, some.conj().T @ some),
+    "sopt": lambda unit, some: SquareSopt(PartialPivoting(unit), np.zeros(len(unit)), np.full(len(unit), 1e-99)),
+    "sopt+": lambda unit, some: TallSopt(np.linalg.inv(np.linalg.qr(some, "r")).T, row_squares(some.T)),
 }
 
 
@@ -33,9 +34,12 @@ RULES = {
 @pytest.mark.parametrize(("modes", "size"), [(2, 1), (7, 1e-6), (33, 1e5), (70, 1)])
 @pytest.mark.parametrize("complex_values", [False, True])
 def test_no_rival_is_ruled_out(rng, kernel_path, rule, modes, size, complex_values):
-    screen, rows = chosen_screen(), gaussian(rng, (1003, modes), complex_values) * size
+    screen = chosen_screen()
+    rows = gaussian(rng, (1003, modes), complex_values) * size
     state = RULES[rule](np.eye(modes, dtype=rows.dtype), rows[: modes + 3])
-    steps, picks = Steps(), list(islice(walk(state, Pool(Rows(np.arange(99), rows[-99:]))), min(modes, 20)))
+    working = WorkingSet(Rows(np.arange(99), rows[-99:]))
+    picks = list(islice(walk(state, working), min(modes, 20)))
+    steps = Steps()
     for pick in picks:
         steps.append(pick.gain)
     proposed = np.array([pick.row for pick in picks])
@@ -44,11 +48,11 @@ def test_no_rival_is_ruled_out(rng, kernel_path, rule, modes, size, complex_valu
         proposed + step * size * gaussian(rng, proposed.shape, complex_values) for step in np.logspace(-13, -2, 45)
     ]
     rows = np.vstack([rows, *twins, np.zeros((2, modes))])
-    bars = steps.of(proposed).diagonal()
-    program = programs.testing(screen, steps, bars, row_squares(proposed), row_squares(rows).max())
+    bars = steps.gains_of(proposed).diagonal()
+    program = programs.rival_test(screen, steps, bars, row_squares(proposed), row_squares(rows).max())
     tiles = screen.tiled(screen.packed_rows(np.arange(len(rows)), rows))
     scores = screen.scores(tiles, program)
-    ratios = (steps.of(rows[:-2]) / bars[:, None]).max(axis=0)
+    ratios = (steps.gains_of(rows[:-2]) / bars[:, None]).max(axis=0)
     assert (scores[: len(ratios)][ratios >= 1 - 1e-12] >= 1).all()
     kept = ids_of(screen.above(tiles, program, 0.999)[1])  # it may stop early, but not for these rows
     np.testing.assert_array_equal(kept, np.flatnonzero(scores > 0.999))

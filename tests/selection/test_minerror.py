@@ -10,9 +10,9 @@ import xarray as xr
 from qdeim_cli import QdeimError, compare, pod, project, select
 from qdeim_cli.approximation.estimate import posterior
 from qdeim_cli.search import placement
-from qdeim_cli.search.arrangement import Arrangement, Rules
+from qdeim_cli.search.arrangement import Arrangement, Requirements
 from qdeim_cli.search.candidates import Sensors
-from qdeim_cli.selection.minerror import Design
+from qdeim_cli.selection.minerror import PosteriorCovariance
 from tests import naive
 from tests.bases import gaussian, with_spectrum
 from tests.fields.samples import columns, regular, stations
@@ -43,8 +43,11 @@ class Dense:
 def test_the_rule_and_the_estimate(rng, no_restarts, count, complex_values, noisy):
     snapshots = 3 + with_spectrum(rng, (40, 14), 9 * 0.7 ** np.arange(14), complex_values)
     snapshots[7] = np.nan
-    weights, noise = rng.uniform(0.2, 2, 40), noisy * rng.uniform(0, 0.2, 40) * (np.arange(40) % 5 > 0)
-    dense, model = Dense(snapshots, weights, noise), pod(snapshots, center=True, weights=weights)
+    weights = rng.uniform(0.2, 2, 40)
+    noise = noisy * rng.uniform(0, 0.2, 40)
+    noise[::5] = 0
+    dense = Dense(snapshots, weights, noise)
+    model = pod(snapshots, center=True, weights=weights)
     result = select(model, "minerror", points=count, noise=noise)
     rows = naive.minerror(dense.error, dense.usable, count)
     assert result.indices.tolist() == rows
@@ -71,7 +74,8 @@ def test_it_is_close_to_the_best_of_all_subsets(seed):
 
 @pytest.mark.parametrize("memory", ["1G", "400K"])
 def test_a_spectrum_that_spans_fourteen_decades(rng, memory):
-    snapshots = with_spectrum(rng, (3000, 28), sigma := np.logspace(0, -13.9, 28))
+    sigma = np.logspace(0, -13.9, 28)
+    snapshots = with_spectrum(rng, (3000, 28), sigma)
     model = pod(snapshots, 28)
     for count in (10, 24, 28, 35):
         result = select(model, "minerror", points=count, memory=memory)
@@ -106,7 +110,14 @@ def test_all_constraints_hold_together(rng, count, memory):
     options = {"keep": [9], "exclude": np.arange(20, 30), "min_distance": 4000, "costs": costs, "budget": 11}
     result = select(pod(field, 8, center=True), "minerror", points=count, noise=0.1, memory=memory, **options)
     places = [(place["lat"], place["lon"]) for place in result.locations]
-    assert len(places) == count or len(places) > 2
+    if count:
+        assert len(places) == count
+    else:  # no further site fits both the budget and the spacing
+        sites = [(lat, lon) for lat in field.lat.values for lon in field.lon.values]
+        for row, (lat, lon) in enumerate(sites):
+            is_free = row not in options["exclude"] and field.sel(lat=lat, lon=lon).notnull().all()
+            if is_free and all(kilometres((lat, lon), place) >= 4000 for place in places):
+                assert result.cost + float(costs.sel(lat=lat, lon=lon)) > 11
     assert min(kilometres(*pair) for pair in combinations(places, 2)) >= 4000
     assert result.cost == pytest.approx(sum(float(costs.sel(lat=lat, lon=lon)) for lat, lon in places))
     assert result.cost <= 11
@@ -116,10 +127,8 @@ def test_all_constraints_hold_together(rng, count, memory):
 
 def test_spacing_is_as_defined(rng, no_restarts):
     field = regular(rng)
-    dense, places = (
-        Dense(columns(field), noise=0.1),
-        [(lat, lon) for lat in field.lat.values for lon in field.lon.values],
-    )
+    dense = Dense(columns(field), noise=0.1)
+    places = [(lat, lon) for lat in field.lat.values for lon in field.lon.values]
 
     def apart(rows):
         return all(kilometres(places[one], places[other]) >= 6000 for one, other in combinations(rows, 2))
@@ -163,10 +172,12 @@ def test_gains_are_the_drops_in_the_error(rng, width):
         seen = (sensors.values[ids] / noise[ids, :, None]).reshape(-1, 9)
         return np.linalg.inv(np.diag(deviations**-2) + seen.conj().T @ seen).trace().real
 
-    design, others = Design(deviations, sensors[np.arange(2)]), np.arange(2, 7)
+    covariance = PosteriorCovariance(deviations, sensors[:2])
+    others = np.arange(2, 7)
     added = [error([0, 1]) - error([0, 1, new]) for new in others]
     swapped = [[error([kept]) - error([kept, new]) for new in others] for kept in (1, 0)]
-    moments, removals = design.moments(sensors[others]), design.removals(np.arange(2))
+    moments = covariance.moments(sensors[others])
+    removals = covariance.removals(np.arange(2))
     np.testing.assert_allclose(moments.gains(), [added])
     without = removals.growth(sensors[others])
     without += moments
@@ -183,7 +194,9 @@ def test_updated_gains_stay_those_computed_afresh(rng, width, complex_values, no
     values[30:60] = values[:30]
     values[60:] = values[:30] + 1e-4 * values[60:]
     pool = Sensors(np.arange(90), values, np.full((90, width), noise), np.zeros(90), np.zeros((90, 0)))
-    arrange = partial(Arrangement, Rules(pool[:0], None, 0, np.inf), partial(Design, decay ** np.arange(24)), pool)
+    arrange = partial(
+        Arrangement, Requirements(pool[:0], None, 0, np.inf), partial(PosteriorCovariance, decay ** np.arange(24)), pool
+    )
     updated = arrange(pool[:0])
     for pick in range(18 // width):
         updated.add(pick)
@@ -194,7 +207,7 @@ def test_updated_gains_stay_those_computed_afresh(rng, width, complex_values, no
         new = ~np.isin(pool.ids % 30, updated.chosen.ids % 30)
         np.testing.assert_allclose(vacancy.gains[new], fresh.vacancy(place).gains[new], rtol=1e-8)
         np.testing.assert_allclose(updated.gains()[new], fresh.gains()[new], rtol=1e-8)
-        np.testing.assert_allclose(updated.gains(), fresh.gains(), atol=1e-3 * fresh.design.error)
+        np.testing.assert_allclose(updated.gains(), fresh.gains(), atol=1e-3 * fresh.covariance.error)
         exchanges += updated.exchange(vacancy, int(np.argmax(vacancy.gains * new)))
     assert exchanges > 1
 
