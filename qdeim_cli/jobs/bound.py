@@ -134,7 +134,7 @@ def _draw_errors(name: str, evaluation: Evaluation, constant: float) -> Any:
     from ..plots import figures
 
     best = evaluation.best
-    return figures.errors_per_snapshot(
+    return figures.plot_errors_per_snapshot(
         name, best.relative_each(evaluation.errors), best.relative_each(best.residuals), constant
     )
 

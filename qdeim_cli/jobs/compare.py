@@ -148,7 +148,7 @@ def compare(
     if save_plot:
         from ..plots import figures
 
-        save_plot(figures.comparison(model.basis.name, [asdict(result) for result in results]))
+        save_plot(figures.plot_comparison(model.basis.name, [asdict(result) for result in results]))
     return CompareResult(rows, results)
 
 

@@ -150,12 +150,12 @@ def pod(
     if save_plot:
         from ..plots import pictures
 
-        canvas = pictures.mode_canvas(training.layout, found.rank)
+        canvas = pictures.make_mode_canvas(training.layout, found.rank)
     returned = write_model(run, fitted, targets, in_single, canvas)
     if sigma_target:
         sigma_target.save(found.singular_values)
     if save_plot:
-        save_plot(pictures.pod_figure(run.files, name, found.singular_values, found.rank, found.energy, canvas))
+        save_plot(pictures.plot_pod(run.files, name, found.singular_values, found.rank, found.energy, canvas))
     return _report(fitted, returned, method)
 
 

@@ -196,12 +196,12 @@ def _project_snapshots(
         evaluation = sampled.evaluate(order, snapshots, consumers)
     else:
         from ..plots.canvas import Canvas
-        from ..plots.pictures import error_figure
+        from ..plots.pictures import plot_error_maps
 
         canvas = Canvas(model.layout)
         evaluation = sampled.evaluate(order, snapshots, replace(consumers, row_errors=canvas))
         histories = error_histories(evaluation.best.guess)
-        save_plot(error_figure(run.files, snapshots.name, model.layout, canvas, histories, sampled.ids))
+        save_plot(plot_error_maps(run.files, snapshots.name, model.layout, canvas, histories, sampled.ids))
     if "deviations" in maps.sinks:
         write_deviations(order, model.basis, evaluation.solution, maps.sinks["deviations"])
     return _Projection(evaluation.solution, maps, evaluation)

@@ -130,9 +130,9 @@ def select(
     if METHODS[method].weighs_modes:
         constraints = replace(constraints, network=sensing.read(run, model, coordinates))
     if save_plot:
-        from ..plots.pictures import point_map
+        from ..plots.pictures import prepare_point_map
 
-        draw = point_map(run.files, model, coordinates, grid)
+        draw = prepare_point_map(run.files, model, coordinates, grid)
 
     outcome = choose(run.engine, model.basis, method, constraints, settings)
     interpolant = outcome.interpolant

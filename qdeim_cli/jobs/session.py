@@ -82,7 +82,7 @@ class Session:
             return None
         from ..plots import figures as plots
 
-        image_format = plots.format_of(destination)
+        image_format = plots.choose_format(destination)
         target = self.outputs.file(destination)
 
         def save_figure(figure: Any) -> None:

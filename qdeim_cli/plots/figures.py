@@ -29,7 +29,7 @@ _FLAT_SPECTRUM = 1e-4
 _STYLES = ("o-", "s--", "^-.", "D:", "v-", "P--", "X-.", "*:", "h-")
 
 
-def format_of(destination: str | os.PathLike[str]) -> str:
+def choose_format(destination: str | os.PathLike[str]) -> str:
     """Return the format that the name asks for, and check before any work that the plot can be made."""
     image_format = Path(destination).suffix.lower().lstrip(".")
     if image_format not in _FORMATS:
@@ -106,7 +106,7 @@ def draw_spectrum(axes: Any, sigma: Array, rank: int) -> None:
     axes.legend(title=f"{hidden} at rounding level not shown" if hidden else None)
 
 
-def errors_per_snapshot(name: str, errors: Array, best: Array, constant: float) -> Any:
+def plot_errors_per_snapshot(name: str, errors: Array, best: Array, constant: float) -> Any:
     """Make the figure of N relative errors, between the N best ones and their bounds."""
     figure = _start_panels(name, "Error per snapshot")
     axes = figure.axes[0]
@@ -121,7 +121,7 @@ def errors_per_snapshot(name: str, errors: Array, best: Array, constant: float) 
     return figure
 
 
-def comparison(name: str, results: Sequence[Line]) -> Any:
+def plot_comparison(name: str, results: Sequence[Line]) -> Any:
     """Make the figure of `compare`, with a panel for each measure and a curve for each method."""
     by_sensors = any(line["constant"] is None for line in results)  # fewer sensors than modes have no constant
     x_key = "points" if by_sensors else "rank"

@@ -34,7 +34,9 @@ class _TimeAxis(NamedTuple):
     label: str
 
 
-def point_map(files: Files, model: Model, coordinates: Source | None, grid: str | None) -> Callable[[Array, str], Any]:
+def prepare_point_map(
+    files: Files, model: Model, coordinates: Source | None, grid: str | None
+) -> Callable[[Array, str], Any]:
     """Check the layout now, and return the function that draws a selection on it."""
     basis = model.basis
     if grid is not None:
@@ -89,7 +91,7 @@ def _make_mesh_canvas(files: Files, basis: Matrix, source: Source) -> Canvas:
     return Canvas(_make_layered_layout(basis.shape[0], {"node": count}), locate=locate)
 
 
-def mode_canvas(layout: Layout, rank: int) -> Canvas | None:
+def make_mode_canvas(layout: Layout, rank: int) -> Canvas | None:
     """Make the canvas for the leading modes. Return None where there are no coordinates to draw them on."""
     has_coordinates = any(variable.spatial for variable in layout.variables)
     if not rank or not has_coordinates:
@@ -98,7 +100,7 @@ def mode_canvas(layout: Layout, rank: int) -> Canvas | None:
     return Canvas(layout, layers=min(rank, most))
 
 
-def pod_figure(files: Files, name: str, sigma: Array, rank: int, energy: float, canvas: Canvas | None) -> Any:
+def plot_pod(files: Files, name: str, sigma: Array, rank: int, energy: float, canvas: Canvas | None) -> Any:
     """Make the figure of `pod`: the spectrum, and the modes on the canvas. `energy` is the kept modes' share."""
     if canvas is None:
         return figures.plot_spectrum(name, sigma, rank)
@@ -109,7 +111,7 @@ def pod_figure(files: Files, name: str, sigma: Array, rank: int, energy: float, 
     return fields.plot_modes(name, sigma, rank, shares[:shown], sheets)
 
 
-def error_figure(files: Files, name: str, layout: Layout, canvas: Canvas, histories: Array, indices: Array) -> Any:
+def plot_error_maps(files: Files, name: str, layout: Layout, canvas: Canvas, histories: Array, indices: Array) -> Any:
     """Make the figure of `project`: the errors by snapshot, variables x N, and those by site on the canvas."""
     times = _choose_time_axis(layout, histories.shape[1])
     return fields.plot_errors(name, times.values, times.label, histories, canvas.sheets(files.engine, indices))
