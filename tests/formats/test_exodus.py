@@ -10,8 +10,12 @@ KINDS = ["NETCDF3_64BIT_OFFSET", "NETCDF4"]
 
 
 def write(rng, kind, old=False, path="run.e"):
-    """Steps x variables x nodes, and steps x variables x blocks x elements. `damage` is on blocks 2 and 11 only."""
-    nodal, elemental = rng.random((4, 2, 6)), rng.random((4, 2, 11, 2))
+    """Write a file, and return its steps x variables x nodes and steps x variables x blocks x elements values.
+
+    `damage` is defined on blocks 2 and 11 only. Block 3 has an array for it, which the truth table rules out.
+    """
+    nodal = rng.random((4, 2, 6))
+    elemental = rng.random((4, 2, 11, 2))
     with netCDF4.Dataset(path, "w", format=kind) as file:
         file.createDimension("time_step", None)
         file.createDimension("num_nodes", 6)
@@ -34,8 +38,9 @@ def write(rng, kind, old=False, path="run.e"):
         put("elem_var_tab", np.array([[1, block in (1, 10)] for block in range(11)]))
         for block, nodes in enumerate(BLOCKS):
             put(f"connect{block + 1}", nodes + 1)
-            for k in range(1 + (block in (1, 2, 10))):
-                put(f"vals_elem_var{k + 1}eb{block + 1}", elemental[:, k, block])
+            put(f"vals_elem_var1eb{block + 1}", elemental[:, 0, block])
+            if block in (1, 2, 10):
+                put(f"vals_elem_var2eb{block + 1}", elemental[:, 1, block])
     return nodal, elemental
 
 

@@ -15,7 +15,7 @@ ARCHS = [None, "LSB;label=32;scalar=64", "MSB;label=64;scalar=32"]
 def put(path, kind, body, arch=None, zipped=False):
     form = f'binary; arch "{arch}"' if arch else "ascii"
     data = f"/* a banner */\nFoamFile\n{{ format {form}; class {kind}; }}\n// * //\n".encode() + body
-    path = Path(f"{path}{'.gz' * zipped}")
+    path = Path(f"{path}.gz" if zipped else path)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(gzip.compress(data, mtime=0) if zipped else data)
 
@@ -159,6 +159,13 @@ def test_a_bad_number_is_refused_even_at_the_end(qdeim, rng, numbers):
     assert "case/2/f: cannot be read" in qdeim.refuses("pod", "case", "-r", 1, "-o", "U.npy")
 
 
+def test_a_later_step_in_double_precision_is_rounded_with_a_warning(qdeim, rng):
+    expected = case(rng, arch=ARCHS[2])
+    field("case/2/f", expected[:, 1], arch=ARCHS[1])
+    assert "case/2: is rounded to single precision" in qdeim("pod", "case", "-r", 1, "-o", "U.npy").err
+    check(qdeim, expected, "case")
+
+
 def test_errors(qdeim, rng):
     case(rng, zipped=True)
     assert "case --variable f" in qdeim.refuses("pod", "case/2/f.gz", "-r", 1, "-o", "U.npy")
@@ -177,7 +184,11 @@ def test_damage_gives_an_error_or_a_matrix(qdeim, rng, arch, zipped):
         whole = path.read_bytes()
         for trial in range(6):
             at = rng.integers(len(whole) // 3, len(whole))
-            path.write_bytes(whole[:at] + (bytes([rng.choice(list(b"9(-{\xff"))]) + whole[at + 1 :]) * (trial > 1))
+            wrong_byte = bytes([rng.choice(list(b"9(-{\xff"))])
+            if trial < 2:
+                path.write_bytes(whole[:at])
+            else:
+                path.write_bytes(whole[:at] + wrong_byte + whole[at + 1 :])
             finished = qdeim.run("pod", "case:f", "-r", 1, "-o", "model.nc")
             assert finished.code in (0, 1)
             assert "internal error" not in finished.err

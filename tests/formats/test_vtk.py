@@ -24,7 +24,11 @@ class Writer:
     """The variants that meshio does not write."""
 
     def __init__(self, form="ascii", compressor=None, header="UInt32", order="<"):
-        self.form, self.compressor, self.header, self.order, self.appended = form, compressor, header, order, b""
+        self.form = form
+        self.compressor = compressor
+        self.header = header
+        self.order = order
+        self.appended = b""
 
     def array(self, name, values):
         values = np.asarray(values)
@@ -36,7 +40,8 @@ class Writer:
         sizes = [len(data)]
         if self.compressor:
             blocks = [COMPRESSORS[self.compressor](data[at : at + 64]) for at in range(0, len(data), 64)]
-            sizes, data = [len(blocks), 64, len(data) % 64, *map(len, blocks)], b"".join(blocks)
+            sizes = [len(blocks), 64, len(data) % 64, *map(len, blocks)]
+            data = b"".join(blocks)
         parts = np.array(sizes, np.dtype(self.header.lower()).newbyteorder(self.order)).tobytes(), data
         data = b"".join(parts if self.form == "raw" else map(base64.b64encode, parts))
         if self.form == "binary":
@@ -75,8 +80,9 @@ def cloud_run(values, *variant):
 
 
 def check(qdeim, address, steps, positions, *options):
-    """The real commands see this matrix, on these sites."""
-    matrix, rank = np.reshape(steps, (len(steps), -1)).T, min(len(steps), 2)
+    """Assert that the real commands see these steps, on these sites."""
+    matrix = np.reshape(steps, (len(steps), -1)).T
+    rank = min(len(steps), 2)
     left, sigma, _ = np.linalg.svd(matrix)
     report = qdeim.json("pod", address, "-r", rank, "-o", "U.npy", *options)
     np.testing.assert_allclose(report["singular_values"][:rank], sigma[:rank], rtol=1e-8)
@@ -85,11 +91,18 @@ def check(qdeim, address, steps, positions, *options):
     rows = np.array(qdeim.json("select", "model.nc", "--table", "points.csv")["indices"])
     expected = positions[rows // (len(matrix) // len(positions))]
     np.testing.assert_allclose(pd.read_csv("points.csv")[["x", "y", "z"]], expected, atol=1e-6)
+    with netCDF4.Dataset("model.nc") as model:
+        all_sites = np.column_stack([model[axis][:] for axis in "xyz"])
+    np.testing.assert_allclose(all_sites, positions, atol=1e-6)
 
 
 def write_mesh(path, u, p=None, **options):
-    cells, data = (CELLS[:1], {}) if p is None else (CELLS, {"p": [p[:2], p[2:]]})
-    meshio.write(path, meshio.Mesh(POINTS, cells, {"u": u}, data), **options)
+    """Write the point field `u`. With a cell field `p`, the mesh has cells of two types."""
+    if p is None:
+        mesh = meshio.Mesh(POINTS, CELLS[:1], {"u": u})
+    else:
+        mesh = meshio.Mesh(POINTS, CELLS, {"u": u}, {"p": [p[:2], p[2:]]})
+    meshio.write(path, mesh, **options)
 
 
 @pytest.mark.parametrize(
@@ -125,12 +138,14 @@ def test_other_formats_of_meshio(qdeim, rng, suffix):
     "variant", [(None, "UInt32", ">"), (None, "UInt64", "<"), ("ZLib", "UInt64", ">"), ("LZMA", "UInt32", "<")]
 )
 def test_encodings(qdeim, rng, form, variant):
-    cloud_run(u := rng.random((3, 8, 2)), form, *variant)
+    u = rng.random((3, 8, 2))
+    cloud_run(u, form, *variant)
     check(qdeim, "run.pvd", u, POINTS)
 
 
 def test_pieces_and_parts_join_and_steps_follow_time(qdeim, rng):
-    u, writer = rng.random((3, 8)), Writer()
+    u = rng.random((3, 8))
+    writer = Writer()
     for step, row in enumerate(u):
         writer.save(f"a{step}.vtu", writer.cloud(POINTS[:2], u=row[:2]) + writer.cloud(POINTS[2:5], u=row[2:5]))
         writer.save(f"b{step}.vtu", writer.cloud(POINTS[5:], u=row[5:]))
@@ -148,7 +163,9 @@ def test_pieces_and_parts_join_and_steps_follow_time(qdeim, rng):
 def test_grids_are_put_together(qdeim, rng, kind, cuts):
     x, y = 1 + 0.5 * np.arange(4), 2 + 2.0 * np.arange(3)
     points = np.array([[[a, b, 3] for a in x] for b in y])
-    u, p, writer = rng.random((2, 3, 4)), rng.random((2, 2, 3)), Writer("raw")
+    u = rng.random((2, 3, 4))
+    p = rng.random((2, 2, 3))
+    writer = Writer("raw")
     for step in range(2):
         for low, high in cuts:
             own = slice(low, high + 1)
@@ -166,7 +183,8 @@ def test_grids_are_put_together(qdeim, rng, kind, cuts):
 
 
 def test_polydata_with_times_and_one_decoded_mesh(qdeim, rng, monkeypatch):
-    p, writer, decoded = rng.random((9, 2)), Writer("binary"), []
+    p = rng.random((9, 2))
+    writer = Writer("binary")
     for step, values in enumerate(p):
         body = writer.group("CellData", p=values) + writer.group("Points", points=POINTS)
         body += writer.group("Polys", connectivity=[2, 3, 4], offsets=[3])
@@ -174,6 +192,7 @@ def test_polydata_with_times_and_one_decoded_mesh(qdeim, rng, monkeypatch):
         piece = f'<Piece NumberOfPoints="8" NumberOfLines="1" NumberOfPolys="1">{body}</Piece>'
         writer.save(f"s{step}.vtp", writer.group("FieldData", TimeValue=[step / 4]) + piece, "PolyData")
     check(qdeim, "s*.vtp", p, np.array([POINTS[:2].mean(axis=0), POINTS[2:5].mean(axis=0)]))
+    decoded = []
     read_positions = VtkPiece.read_positions
 
     def count_and_read(piece, location):
@@ -194,20 +213,31 @@ def test_a_field_of_some_steps(qdeim, rng):
     check(qdeim, "run.pvd:late", [POINTS], POINTS, "--slice", "2:3")
 
 
+def replace_with_pipe(path):
+    os.remove(path)
+    os.mkfifo(path)
+
+
+def save_with_lz4(path):
+    writer = Writer("raw", "LZ4")
+    writer.save(path, writer.cloud(POINTS, u=np.ones(8)))
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
         (lambda: os.remove("s2.vtu"), "no such file"),
         (lambda: os.truncate("s2.vtu", 500), "cut short"),
-        (lambda: (os.remove("s2.vtu"), os.mkfifo("s2.vtu")), "not a regular file"),
+        (lambda: replace_with_pipe("s2.vtu"), "not a regular file"),
         (lambda: Writer().save("s2.vtu", Writer().cloud(POINTS[:3], u=np.ones(3))), "the mesh changes"),
-        (lambda: (w := Writer("raw", "LZ4")).save("s2.vtu", w.cloud(POINTS, u=np.ones(8))), "save it with zlib"),
+        (lambda: save_with_lz4("s2.vtu"), "save it with zlib"),
         (lambda: Writer().save("s2.vtu", '<Piece Source="s2.vtu"/>', "PUnstructuredGrid"), "not a single mesh"),
         (lambda: Path("s2.vtu").write_text('<!DOCTYPE a [<!ENTITY b SYSTEM "s0.vtu">]><VTKFile/>'), "entity"),
     ],
 )
 def test_a_bad_step_is_named_and_can_be_left_out(qdeim, rng, damage, message):
-    cloud_run(u := rng.random((3, 8)), "raw")
+    u = rng.random((3, 8))
+    cloud_run(u, "raw")
     damage()
     error = qdeim.refuses("pod", "run.pvd", "-r", 1)
     assert "s2.vtu" in error and message in error
@@ -254,16 +284,25 @@ def test_without_meshio_the_extra_is_named_and_tables_stay_tables(qdeim, rng, mo
         assert qdeim.json("pod", f"table.{suffix}", "-r", 1)["rows"] == 5
 
 
-@pytest.mark.parametrize("variant", ["ascii", "binary", "raw", "s.vtk", "s.ply", "s.tec", "s.avs"])
+@pytest.mark.parametrize("variant", ["ascii", "binary", "raw", "s.vtk", "s.msh", "s.ply", "s.tec", "s.avs"])
 def test_damage_gives_an_error_or_a_matrix(qdeim, rng, variant):
-    path = Path(variant if "." in variant else "s0.vtu")
-    write_mesh(path, rng.random(8)) if "." in variant else cloud_run(rng.random((1, 8)), variant, "ZLib")
+    if variant == "s.msh":
+        path = Path(variant)
+        write_mesh(path, rng.random(8), file_format="gmsh22", binary=True)
+    elif variant.startswith("s."):
+        path = Path(variant)
+        write_mesh(path, rng.random(8))
+    else:
+        path = Path("s0.vtu")
+        cloud_run(rng.random((1, 8)), variant, "ZLib")
     original = path.read_bytes()
     qdeim("pod", f"{path}:u", "-r", 1, "-o", "model.nc")
     tracemalloc.start()
     try:
         for trial, place in enumerate(rng.integers(len(original), size=24)):
-            rest = [b"", rng.bytes(1) + original[place + 1 :], b"99999999999" + original[place:]][trial % 3]
+            with_random_byte = rng.bytes(1) + original[place + 1 :]
+            with_huge_number = b"99999999999" + original[place:]
+            rest = [b"", with_random_byte, with_huge_number][trial % 3]
             path.write_bytes(original[:place] + rest)
             finished = qdeim.run("pod", f"{path}:u", "-r", 1, "-o", "model.nc")
             assert finished.code in (0, 1) and "internal error" not in finished.err, finished.err

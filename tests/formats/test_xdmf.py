@@ -76,12 +76,16 @@ def steps(qdeim, rng):
 @pytest.mark.parametrize("storage", ["HDF", "XML", "Binary"])
 @pytest.mark.parametrize("mixed", [False, True])
 def test_meshio_series(qdeim, rng, storage, mixed):
-    cells = [("triangle", TRIANGLES), ("quad", np.array([[0, 1, 4, 5]]))][: 1 + mixed]
-    u, p = rng.random((4, 6, 3)), rng.random((4, 3 + mixed))
+    cells = [("triangle", TRIANGLES)]
+    if mixed:
+        cells.append(("quad", np.array([[0, 1, 4, 5]])))
+    block_ends = np.cumsum([len(nodes) for _, nodes in cells])
+    u = rng.random((4, 6, 3))
+    p = rng.random((4, block_ends[-1]))
     with meshio.xdmf.TimeSeriesWriter("run.xdmf", data_format=storage) as writer:
         writer.write_points_cells(POINTS, cells)
         for step in (2, 0, 1, 3):
-            writer.write_data(step / 4, {"u": u[step]}, {"p": np.split(p[step], [3])[: 1 + mixed]})
+            writer.write_data(step / 4, {"u": u[step]}, {"p": np.split(p[step], block_ends[:-1])})
     assert_reads(qdeim, "run.xdmf:u", u.reshape(4, -1).T, POINTS.repeat(3, axis=0))
     assert_reads(qdeim, "run.xdmf:p", p.T, np.concatenate([POINTS[nodes].mean(axis=1) for _, nodes in cells]))
     assert_reads(qdeim, "run.xdmf:p", p[1:3].T, None, "--slice", "1:3")
@@ -159,6 +163,29 @@ def test_structured_meshes(qdeim, rng, kind, centre):
     values = rng.random((3, len(points)))
     write(collection(grid(inline(step), shape + "</Geometry>", extra=f'Center="{centre}"') for step in values))
     assert_reads(qdeim, "run.xmf", values.T, points)
+
+
+def test_mixed_cells_with_a_polygon_and_a_polyhedron(qdeim, rng):
+    polygon = [3, 5, 0, 1, 2, 3, 4]
+    tetrahedron_by_faces = [16, 4, 3, 0, 1, 2, 3, 0, 1, 5, 3, 0, 2, 5, 3, 1, 2, 5]
+    triangle = [4, 1, 4, 2]
+    topology = f'<Topology TopologyType="Mixed">{inline(polygon + tetrahedron_by_faces + triangle)}</Topology>'
+    shape = f"{topology}<Geometry>{inline(POINTS)}</Geometry>"
+    values = rng.random((3, 3))
+    write(collection(grid(inline(step), shape, extra='Center="Cell"') for step in values))
+    centres = [POINTS[vertices].mean(axis=0) for vertices in ([0, 1, 2, 3, 4], [0, 1, 2, 5], [1, 4, 2])]
+    assert_reads(qdeim, "run.xmf", values.T, np.array(centres))
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_discontinuous_checkpoints(qdeim, rng, degree):
+    corners = POINTS[TRIANGLES]
+    nodes = corners.mean(axis=1) if degree == 0 else corners.reshape(-1, 3)
+    freedoms = rng.permutation(len(nodes))
+    values = rng.random((3, len(nodes)))
+    extra = f'ItemType="FiniteElementFunction" ElementFamily="DG" ElementDegree="{degree}" ElementCell="triangle"'
+    write(collection(grid(inline(freedoms) + inline(step), extra=extra) for step in values))
+    assert_reads(qdeim, "run.xmf", values.T, nodes[np.argsort(freedoms)])
 
 
 def test_joined_components(qdeim, steps):
