@@ -70,7 +70,7 @@ def decompose(
         singular_values=spectrum.sigma[:listed] / side.scale,
         energy=min(1.0, float(kept @ kept) / (spectrum.total + truncation.lost**2)),
         discarded=_find_discarded(solution, rank) / side.scale,
-        warnings=_doubt_rank(spectrum.sigma, rank, _estimate_noise(snapshots, spectrum)),
+        warnings=_list_rank_warnings(spectrum.sigma, rank, _estimate_noise(snapshots, spectrum)),
     )
 
 
@@ -118,7 +118,7 @@ def _estimate_noise(snapshots: Matrix, spectrum: Spectrum) -> float:
     return 0.6 * snapshots.precision * size * (rows**-0.5 + count**-0.5)
 
 
-def _doubt_rank(sigma: Array, rank: int, noise: float) -> list[str]:
+def _list_rank_warnings(sigma: Array, rank: int, noise: float) -> list[str]:
     """Say why the rank may not be the one to use."""
     above_noise = int((sigma > noise).sum())
     if above_noise < rank:
