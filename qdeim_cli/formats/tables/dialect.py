@@ -42,13 +42,13 @@ _PLAIN_NUMBERS = {  # by whether the decimal mark is a comma
 _WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
 # Other programs' spellings of numbers, in lower case, and Python's for them. They are applied in this order.
 _RESPELLINGS = (
-    (r"(?<=nan)\(\w+\)$", ""),  # nan(ind), as Microsoft's C library prints it
-    (r"^\((.*[ij])\)$", r"\1"),  # (1+2j); a real in brackets may be negative, so it stays
-    (r"\+-", "-"),  # 1+-2j
-    (r"(?<=[\d.])\s*([-+])\s*", r"\1"),  # 1 + 2j
-    (r"(?<=[\d.])d", "e"),  # 1.0d+00
-    (r"(?<=[\d.nf])(?:\*?i|im)$", "j"),  # 2i, 2*i and 2im
-    (r"^([-+]?\d*\.\d+)([-+]\d{3})$", r"\1e\2"),  # 1.0-100, since Fortran drops the E before three digits
+    (re.compile(r"(?<=nan)\(\w+\)$"), ""),  # nan(ind), as Microsoft's C library prints it
+    (re.compile(r"^\((.*[ij])\)$"), r"\1"),  # (1+2j); a real in brackets may be negative, so it stays
+    (re.compile(r"\+-"), "-"),  # 1+-2j
+    (re.compile(r"(?<=[\d.])\s*([-+])\s*"), r"\1"),  # 1 + 2j
+    (re.compile(r"(?<=[\d.])d"), "e"),  # 1.0d+00
+    (re.compile(r"(?<=[\d.nf])(?:\*?i|im)$"), "j"),  # 2i, 2*i and 2im
+    (re.compile(r"^([-+]?\d*\.\d+)([-+]\d{3})$"), r"\1e\2"),  # 1.0-100, since Fortran drops the E before three digits
 )
 _BLANK = " \t\r\n,;\"'\ufeff\xa0"
 
@@ -186,7 +186,7 @@ class Dialect:
         word = _WORDS.get(word, word)
         if not _NUMBER.fullmatch(word):
             for pattern, replacement in _RESPELLINGS:
-                word = re.sub(pattern, replacement, word)
+                word = pattern.sub(replacement, word)
         if word == "j" or not _NUMBER.fullmatch(word):
             return None
         return complex(word)
