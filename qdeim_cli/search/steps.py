@@ -42,7 +42,6 @@ class Steps:
         """How many directions each step has."""
         return np.array([len(gain.directions) for gain in self.gains])
 
-    @np.errstate(over="ignore")  # S-OPT's directions are huge after nearly dependent rows
     def components(self, values: Array) -> Array:
         """Return each step's sum or largest of squared components, steps x rows, for rows x m values."""
         products = self.directions @ values[:, : self.directions.shape[1]].T

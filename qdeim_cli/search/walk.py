@@ -36,7 +36,6 @@ class _GainTracker:
         self._components: Array | None = None  # each row's sum or largest of squared components
         self._largest_fresh = 0.0  # of those, before any downdating
 
-    @np.errstate(invalid="ignore")  # components and dampings may be infinite
     def advance(self, gain: Gain, used: Array) -> Array:
         """Go on to the step with this gain, and return what each row gains there. `used` are places."""
         sizes = self._update_components(gain, used)
