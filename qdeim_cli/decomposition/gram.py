@@ -10,7 +10,7 @@ from ..linalg.dense import adjoint
 from . import gram16
 from .correction import correct
 from .goal import FULL_ACCURACY, Accuracy, Goal, HandOver, with_spares
-from .krylov import Effort, Operator, Product, Proposal, find_leading
+from .krylov import Effort, Operator, NormalProduct, Proposal, find_leading
 from .plan import MOST_CORRECTIONS, Route, gram_reach
 from .spectrum import Spectrum
 from .tall import Cut, Part, Tall, in_precision
@@ -120,8 +120,8 @@ def _iterate(gram: Array, trace: float, goal: Goal, width: int) -> Proposal:
     if only_rank_given and 4 * with_spares(goal.truncation.rank or 1) > order:
         raise HandOver("too many modes are wanted")
 
-    def multiply(block: Array) -> Product:
-        return Product(in_precision(block, gram.dtype) @ gram, trace)
+    def multiply(block: Array) -> NormalProduct:
+        return NormalProduct(in_precision(block, gram.dtype) @ gram, trace)
 
     operator = Operator(multiply, order, gram.dtype, flops=gram.nbytes / 2, is_graded=False)
     return find_leading(operator, goal, Effort(width, patience=order, capacity=order // 2))

@@ -20,7 +20,7 @@ _SAFE_CONDITION = 1e5
 _CLUSTER_WIDTH = 30  # in residuals
 
 
-class Product(NamedTuple):
+class NormalProduct(NamedTuple):
     """Q A*A for some rows Q, and the trace of A*A."""
 
     rows: Array
@@ -31,7 +31,7 @@ class Product(NamedTuple):
 class Operator:
     """A*A, of which only products are known."""
 
-    multiply: Callable[[Array], Product]
+    multiply: Callable[[Array], NormalProduct]
     order: int
     dtype: np.dtype  # the precision of the products
     flops: float  # what a product costs for each row, in single-precision operations

@@ -7,7 +7,7 @@ import numpy as np
 from ..engine.matrix import Array
 from ..linalg.dense import adjoint
 from .goal import Goal
-from .krylov import Effort, Operator, Product, find_leading
+from .krylov import Effort, Operator, NormalProduct, find_leading
 from .plan import Route, least_lanczos_rows
 from .spectrum import Spectrum
 from .tall import Cut, Part, Tall, in_precision
@@ -28,20 +28,20 @@ def find_by_lanczos(tall: Tall, goal: Goal, route: Route) -> Spectrum:
     steps = count(1)
     trace: float | None = None
 
-    def multiply(block: Array) -> Product:
+    def multiply(block: Array) -> NormalProduct:
         nonlocal trace
         product = multiply_by_sweep(tall, block, route.dtype, f"Lanczos step {next(steps)}", wants_trace=trace is None)
         if trace is None:
             trace = product.trace
             require_safe_energy(tall, trace, route.dtype)
-        return Product(product.rows, trace)
+        return NormalProduct(product.rows, trace)
 
     operator = Operator(multiply, order, route.dtype, flops=rows * order * route.dtype.itemsize, is_graded=True)
     proposal = find_leading(operator, goal, Effort(route.width, route.patience, capacity))
     return verify(tall, proposal.vectors, goal, route).accept()
 
 
-def multiply_by_sweep(tall: Tall, block: Array, dtype: np.dtype, label: str, wants_trace: bool) -> Product:
+def multiply_by_sweep(tall: Tall, block: Array, dtype: np.dtype, label: str, wants_trace: bool) -> NormalProduct:
     """Multiply the rows of `block` by A* W A. Each block of A serves both products while it is in the cache."""
     vectors = np.ascontiguousarray(in_precision(adjoint(block), dtype))
 
@@ -51,4 +51,4 @@ def multiply_by_sweep(tall: Tall, block: Array, dtype: np.dtype, label: str, wan
         return adjoint(weighted) @ part.values, energy
 
     start = (np.zeros(block.shape, tall.dtype), 0.0)
-    return Product(*tall.sweep(label, visit, Cut(dtype, _LEAST_ROWS, block.nbytes), start))
+    return NormalProduct(*tall.sweep(label, visit, Cut(dtype, _LEAST_ROWS, block.nbytes), start))

@@ -136,7 +136,7 @@ def project(
         _warn_of_missing(run, readings)
         projection = _project_readings(run, sampled, readings, model.layout.with_series_of(times), destination)
     else:
-        projection = _Projection(sampled.solve(np.empty((len(sampled.ids), 0))), Maps())
+        projection = _Rebuilding(sampled.solve(np.empty((len(sampled.ids), 0))), Maps())
 
     if coefficient_target:
         coefficient_target.save(projection.solution.coefficients)
@@ -157,7 +157,7 @@ class _Destination(NamedTuple):
         return open_maps(run, describe_maps(layout, order, dtype, is_uncertain), self.target)
 
 
-class _Projection(NamedTuple):
+class _Rebuilding(NamedTuple):
     """What came of the sweep. Only snapshots give an `evaluation`."""
 
     solution: Estimate
@@ -180,7 +180,7 @@ def _project_snapshots(
     snapshots: Matrix,
     destination: _Destination,
     save_plot: Callable[[Any], None] | None,
-) -> _Projection:
+) -> _Rebuilding:
     """Rebuild the snapshots from their own values at the points, write them, and measure their errors."""
     model = sampled.model
     order = sampled.choose_order(snapshots)
@@ -204,12 +204,12 @@ def _project_snapshots(
         save_plot(plot_error_maps(run.files, snapshots.name, model.layout, canvas, histories, sampled.ids))
     if "deviations" in maps.sinks:
         write_deviations(order, model.basis, evaluation.solution, maps.sinks["deviations"])
-    return _Projection(evaluation.solution, maps, evaluation)
+    return _Rebuilding(evaluation.solution, maps, evaluation)
 
 
 def _project_readings(
     run: Session, sampled: SampledModel, readings: Array, layout: Layout, destination: _Destination
-) -> _Projection:
+) -> _Rebuilding:
     """Rebuild fields from K x N readings, whose times `layout` has, and write them."""
     model = sampled.model
     solution = sampled.solve(readings)
@@ -223,7 +223,7 @@ def _project_readings(
         Expansion(model.basis, solution.coefficients, model.offset, math.nan, known).write(order, maps.sinks["fields"])
     if "deviations" in maps.sinks:
         write_deviations(order, model.basis, solution, maps.sinks["deviations"])
-    return _Projection(solution, maps)
+    return _Rebuilding(solution, maps)
 
 
 def _warn_of_missing(run: Session, readings: Array) -> None:
@@ -232,7 +232,7 @@ def _warn_of_missing(run: Session, readings: Array) -> None:
         run.host.warn(f"{count:,} of {readings.size:,} readings are missing; each is left out of its own snapshot")
 
 
-def _report(sampled: SampledModel, projection: _Projection) -> ProjectResult:
+def _report(sampled: SampledModel, projection: _Rebuilding) -> ProjectResult:
     model = sampled.model
     rows, modes = model.basis.shape
     solution, maps, evaluation = projection

@@ -16,7 +16,7 @@ STANDARDS = ("variable", "row")
 _UNLIKE = 100  # a variable this many times smaller than another has no say in the modes
 
 
-class _Factors(Matrix):
+class _ComputedColumn(Matrix):
     """A column that is computed from the row numbers."""
 
     def __init__(self, snapshots: Matrix, compute: Callable[[Array], Array]) -> None:
@@ -40,11 +40,11 @@ def standardize(
     inner.require_diagonal("--standardize")
     if by == "variable":
         factors = _invert(measure_variables(engine, snapshots, starts, inner, center) ** 2)
-        return inner.rescaled(_Factors(snapshots, lambda rows: factors[_variables_of(rows, starts)]))
+        return inner.rescaled(_ComputedColumn(snapshots, lambda rows: factors[_variables_of(rows, starts)]))
 
     store = Store(engine, snapshots, 1, np.dtype(float))
     engine.sweep("Variances", [snapshots], lambda block: store.write(block.start, _inverse_variances(block.values)))
-    afresh = _Factors(snapshots, lambda rows: _inverse_variances(snapshots.take(rows)))  # for other ranks' rows
+    afresh = _ComputedColumn(snapshots, lambda rows: _inverse_variances(snapshots.take(rows)))  # for other ranks' rows
     return inner.rescaled(Staged(afresh, store))
 
 

@@ -35,7 +35,7 @@ class Quantity:
     transposed: bool = False  # its sink takes the `count` x n transpose; only for one that leads
 
 
-class _Placement(NamedTuple):
+class _Appearance(NamedTuple):
     """How a variable appears in the dataset."""
 
     dimensions: tuple[str, ...]
@@ -55,7 +55,7 @@ class Dataset:
         self._extents: dict[str, int] = {"mode": -1}  # of the dimensions; this one is kept for the modes
         self._taken = {"singular_values", "coefficients"}
         self._taken.update(netcdf_name(variable.name) for variable in layout.variables)
-        self._placements = [self._place(variable) for variable in layout.variables]
+        self._appearances = [self._place(variable) for variable in layout.variables]
 
     def _claim_dimension(self, name: str, extent: int, owner: str) -> str:
         """Return a dimension of this extent, with the owner's name added as often as the name is in other use."""
@@ -64,7 +64,7 @@ class Dataset:
             name = f"{name}_{netcdf_name(owner)}"
         return name
 
-    def _place(self, variable: Variable) -> _Placement:
+    def _place(self, variable: Variable) -> _Appearance:
         """Add a variable's dimensions and companions."""
         companions = variable.companions()
         extents = dict(zip(variable.dimensions, variable.shape, strict=True))
@@ -80,7 +80,7 @@ class Dataset:
             dimensions = tuple(axes[dimension] for dimension in companion.dimensions)
             entry = replace(_decoded(companion), name=name, dimensions=dimensions, attributes=attributes)
             self.entries.setdefault(name, entry)
-        return _Placement(
+        return _Appearance(
             tuple(axes[name] for name in variable.dimensions), self._link(variable, companions, new_names)
         )
 
@@ -128,7 +128,7 @@ class Dataset:
     def _reserved(self, quantity: Quantity) -> list[Reserved]:
         """Describe the quantity's array for each variable."""
         found = []
-        for variable, (dimensions, links) in zip(self.layout.variables, self._placements, strict=True):
+        for variable, (dimensions, links) in zip(self.layout.variables, self._appearances, strict=True):
             shape = variable.shape
             if quantity.dimension and quantity.leads:
                 dimensions = (quantity.dimension, *dimensions)
