@@ -9,6 +9,7 @@ import numpy as np
 
 from ..engine.blocks import Block
 from ..engine.matrix import Array, double, length, shifted, split
+from ..engine.sweep import may_overflow
 from ..linalg.dense import adjoint, column_squares, row_squares
 from ..preprocessing.offset import OffsetRows
 
@@ -89,6 +90,7 @@ def _zeroed(block: Block, masked: Array) -> Array:
     return values
 
 
+@may_overflow
 def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: bool, by_row: bool) -> Rebuilt:
     """Compare the snapshots with the mean plus U times the coefficients, tile by tile, in their own memory order.
 

@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from types import FrameType
@@ -78,6 +79,8 @@ def _tune_process() -> None:
 def run() -> None:
     """Be the `qdeim` program: run the process's command line, and exit."""
     _tune_process()
+    # NumPy's warnings name lines of our source, and mean nothing to a user. The tests turn them into errors.
+    warnings.simplefilter("ignore", RuntimeWarning)
     try:
         _catch_signals()
         code = main(sys.argv[1:])

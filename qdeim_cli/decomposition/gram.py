@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.matrix import Array, length, split
+from ..engine.sweep import may_overflow
 from ..linalg.dense import adjoint
 from . import gram16
 from .correction import correct
 from .goal import FULL_ACCURACY, Accuracy, Goal, HandOver, with_spares
-from .krylov import Effort, Operator, NormalProduct, Proposal, find_leading
+from .krylov import Effort, NormalProduct, Operator, Proposal, find_leading
 from .plan import MOST_CORRECTIONS, Route, gram_reach
 from .spectrum import Spectrum
 from .tall import Cut, Part, Tall, in_precision
@@ -92,6 +93,7 @@ def _compute_gram(tall: Tall, route: Route) -> Array:
     tiles = _list_tiles(order)
     size = tiles[-1].place.stop
 
+    @may_overflow
     def visit(part: Part) -> Array:
         left, right = tall.inner.gram_factors(part.image())
         flat = np.empty(size, dtype)

@@ -5,9 +5,10 @@ from itertools import count
 import numpy as np
 
 from ..engine.matrix import Array
+from ..engine.sweep import may_overflow
 from ..linalg.dense import adjoint
 from .goal import Goal
-from .krylov import Effort, Operator, NormalProduct, find_leading
+from .krylov import Effort, NormalProduct, Operator, find_leading
 from .plan import Route, least_lanczos_rows
 from .spectrum import Spectrum
 from .tall import Cut, Part, Tall, in_precision
@@ -45,6 +46,7 @@ def multiply_by_sweep(tall: Tall, block: Array, dtype: np.dtype, label: str, wan
     """Multiply the rows of `block` by A* W A. Each block of A serves both products while it is in the cache."""
     vectors = np.ascontiguousarray(in_precision(adjoint(block), dtype))
 
+    @may_overflow
     def visit(part: Part) -> tuple[Array, float]:
         weighted = tall.inner.apply(part.image(lambda values: values @ vectors))
         energy = part.energy() if wants_trace else 0.0

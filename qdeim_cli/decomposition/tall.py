@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.blocks import LEAST_BLOCK_ROWS, Block
 from ..engine.matrix import Array, Matrix, double
-from ..engine.sweep import Engine
+from ..engine.sweep import Engine, may_overflow
 from ..engine.team import T
 from ..linalg.dense import adjoint, spread
 from ..linalg.inner_product import IDENTITY, Image, InnerProduct
@@ -143,6 +143,7 @@ class Tall:
     def gram(self, transform: Array | None) -> Gram:
         """Compute (A T)* W (A T) in one sweep. None stands for the identity."""
 
+        @may_overflow
         def visit(part: Part) -> tuple[Array, Array]:
             image = part.image() if transform is None else part.image(lambda values: values @ transform)
             left, right = self.inner.gram_factors(image)

@@ -32,6 +32,11 @@ def no_progress(label: str, total: int) -> AbstractContextManager[Advance]:
     return nullcontext(lambda done: None)
 
 
+# For sums that may overflow on a first try. Their caller looks at the result, and tries again with another scale.
+may_overflow = np.errstate(over="ignore", invalid="ignore")
+
+
+@may_overflow
 def add(first: Any, second: Any) -> Any:
     """Merge results by summing them, entry by entry if they are tuples."""
     if isinstance(first, tuple):
@@ -123,7 +128,8 @@ class Engine:
         # Freeing one large block teaches glibc to recycle smaller ones instead of mapping fresh pages for each.
         np.empty(31 * MIB, np.uint8)
         try:
-            with _one_blas_thread(), np.errstate(all="ignore"):
+            # These are NumPy's defaults, which the pool's threads have, whatever the caller has set.
+            with _one_blas_thread(), np.errstate(all="warn", under="ignore"):
                 yield
         finally:
             if self._pool:  # a signal can leave a sweep's last tasks running
@@ -158,20 +164,15 @@ class Engine:
 
     def map(self, work: Callable[[Task], T], tasks: Iterable[Task], worker_bytes: int) -> Iterator[T]:
         """Yield each task's result, in order, from as many threads as half of the budget allows."""
-
-        def quietly(task: Task) -> T:
-            with np.errstate(all="ignore"):
-                return work(task)
-
         workers = min(self.threads, self.memory // (2 * worker_bytes + 1))
         remaining = iter(tasks)
         first_two = list(islice(remaining, 2))  # a single task needs no pool
         tasks = chain(first_two, remaining)
         if workers > 1 and len(first_two) > 1:
-            yield from self._map_on_threads(quietly, tasks, workers)
+            yield from self._map_on_threads(work, tasks, workers)
             return
         for task in tasks:
-            yield quietly(task)
+            yield work(task)
             self.team.poll()
 
     def _map_on_threads(self, work: Callable[[Task], T], tasks: Iterable[Task], workers: int) -> Iterator[T]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.matrix import Array
+from ..engine.sweep import may_overflow
 
 EPS = float(np.finfo(np.float64).eps)
 TIE = 1e-12
@@ -59,11 +60,13 @@ def spectral_norm(values: Array) -> float:
     return float(np.linalg.norm(values, 2))
 
 
+@may_overflow
 def adjoint_times(values: Array, vector: Array) -> Array:
     """Return `adjoint(values) @ vector`, without a conjugated copy of the matrix."""
     return np.asarray((vector.conj() @ values).conj())
 
 
+@may_overflow
 def lanczos_norm(normal: Callable[[Array], Array], order: int, dtype: np.dtype) -> float | None:
     """Find the 2-norm of A, where `normal` applies A*A. Return None if Lanczos's method does not reach rounding."""
     vectors = np.empty((min(order, _LANCZOS_STEPS), order), np.result_type(dtype, float))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix, split
-from ..engine.sweep import Engine
+from ..engine.sweep import Engine, may_overflow
 from ..engine.views import scaled
 from ..errors import QdeimError
 from .dense import EPS, adjoint, column_norms, gram_factor, spectral_norm, triangle, uniform_hash
@@ -98,6 +98,7 @@ def unit_scale(engine: Engine, matrix: Matrix) -> float:
     return 2.0 ** min(-exponent, _LARGEST_EXPONENT)
 
 
+@may_overflow
 def measure(
     engine: Engine,
     basis: Matrix,
@@ -115,6 +116,7 @@ def measure(
     probe = np.where(noise < 0.5, noise - 1, noise).astype(basis.dtype)  # no entry is near zero
     sums_gram = basis.precision > _EXACTLY_ORTHONORMAL and held_gram is None
 
+    @may_overflow
     def visit(block: Block) -> Array:
         if watch:
             watch(block)
