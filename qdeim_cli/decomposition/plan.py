@@ -20,6 +20,11 @@ MOST_CORRECTIONS = 3
 _WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)
 _MOST_LANCZOS_STEPS = 2000
 _HANDLING = 14  # for each byte of A: bringing it to the cache, centring it, and packing it for BLAS
+_ORTHOGONALIZING = 8  # for each entry of a Krylov space, and each new vector
+_DENSE_EIGENVECTORS = 8  # times the cube of the order
+_WHOLE_FACTORING = 25  # the same, for the eigenvectors and the SVD of the route `whole`
+_GRADIENT_STEPS = 6  # of one correction, times the root of its condition number
+_LEAST_SLOPE = 0.05
 _PACKING = 40  # for each entry: rounding it to 16 bits
 _INTEGER_FLOP = {"avx512": 0.3, "avx2": 0.6}
 _INTEGER_ROUNDING = 1e-4  # of an entry, relative to those around it
@@ -131,7 +136,7 @@ def _guess_rank(task: Task) -> int:
 def _cost_whole(task: Task) -> float:
     if task.order > LONGEST_WHOLE_SPECTRUM or whole_spectrum_bytes(task.order, task.dtype.itemsize) > task.memory:
         return math.inf
-    factoring = 25 * task.order**3 * _flop(task.dtype)
+    factoring = _WHOLE_FACTORING * task.order**3 * _flop(task.dtype)
     cost = _cost_sweep(task, task.dtype, task.order) + factoring
     if task.forecast.reach < 0.02:  # then it takes a second round, on the rotated matrix
         cost += _cost_sweep(task, task.dtype, 3 * task.order) + factoring
@@ -152,22 +157,26 @@ def _offer_grams(task: Task, dtype: np.dtype) -> list[_Offer]:
 
 
 def _cost_gram(task: Task, route: Route, rank: int) -> float:
+    """Return the cost of a Gram route: its sweep, its eigenvectors, and each round of verifying and correcting."""
     corrections = _count_corrections(task, route)
     if corrections >= MOST_CORRECTIONS:
         return math.inf
-    flops: float = task.order
+    flops_per_entry: float = task.order
     if route.integer_path:
-        flops = _PACKING + task.order * _INTEGER_FLOP[route.integer_path]
+        flops_per_entry = _PACKING + task.order * _INTEGER_FLOP[route.integer_path]
+    sweeping = _cost_sweep(task, route.dtype, flops_per_entry)
 
-    product = 2 * task.order**2 * _flop(route.dtype)  # of the Gram matrix with one vector
-    basis = route.width * _count_steps(task, rank, route.width)
-    iterating = basis * (product + 8 * basis * task.order * _flop(task.dtype))
-    factoring = min(iterating, 8 * task.order**3 * _flop(task.dtype))
+    one_product = 2 * task.order**2 * _flop(route.dtype)  # of the Gram matrix with a vector
+    krylov_size = route.width * _count_steps(task, rank, route.width)
+    one_orthogonalization = _ORTHOGONALIZING * krylov_size * task.order * _flop(task.dtype)
+    iterating = krylov_size * (one_product + one_orthogonalization)
+    factoring = min(iterating, _DENSE_EIGENVECTORS * task.order**3 * _flop(task.dtype))
 
-    gap = max(task.forecast.slope, 0.05) * math.log(with_spares(rank) / rank)
-    correcting = 6 / math.sqrt(min(gap, 1)) * rank * product
+    relative_gap = max(task.forecast.slope, _LEAST_SLOPE) * math.log(with_spares(rank) / rank)
+    gradient_steps = _GRADIENT_STEPS / math.sqrt(min(relative_gap, 1))
+    correcting = gradient_steps * rank * one_product
     verifying = _cost_verifying(task, route.dtype, rank)
-    return _cost_sweep(task, route.dtype, flops) + factoring + verifying + corrections * (correcting + verifying)
+    return sweeping + factoring + verifying + corrections * (correcting + verifying)
 
 
 def _count_corrections(task: Task, route: Route) -> float:
@@ -204,7 +213,9 @@ def _offer_lanczos(task: Task, dtype: np.dtype, fallback_cost: float) -> _Offer 
             break
         steps = _count_steps(task, rank, width)
         held = min(steps * width / 2, capacity)
-        step_cost = _cost_sweep(task, dtype, 4 * width) + 8 * width * held * task.order * _flop(task.dtype)
+        step_cost = _cost_sweep(task, dtype, 4 * width) + _ORTHOGONALIZING * width * held * task.order * _flop(
+            task.dtype
+        )
         patience = width * math.ceil(min(fallback_cost / step_cost, _MOST_LANCZOS_STEPS))
         cost = steps * step_cost + _cost_verifying(task, dtype, rank)
         offers.append(_Offer(cost, Route("lanczos", dtype, width, patience)))

@@ -72,7 +72,9 @@ class RowSide(Tall):
         weights = self.inner.diagonal(spread(self.matrix.shape[0], count))
         return np.asarray(super().sample(count) * np.sqrt(weights)[:, None])
 
-    def survey(self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None) -> tuple[T, Census]:
+    def sweep_with_census(
+        self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None
+    ) -> tuple[T, Census]:
         mean = Store(self.engine, self.matrix, 1, self.matrix.dtype) if self.center else None
 
         def visit_and_count(part: Part) -> tuple[T, int, float]:
@@ -120,7 +122,9 @@ class SnapshotSide(Tall):
         if block.masked is not None:
             raise not_a_number(self.matrix, block.start + int(block.masked.argmax()), 0, np.nan)
 
-    def survey(self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None) -> tuple[T, Census]:
+    def sweep_with_census(
+        self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None
+    ) -> tuple[T, Census]:
         census = Census(masked_rows=int((~self.present).sum()))
         if self.mean is not None:
             mean = self.mean.values

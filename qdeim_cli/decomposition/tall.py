@@ -136,7 +136,9 @@ class Tall:
     def _require_complete(self, block: Block) -> None:
         """Refuse masked rows, on a side that cannot have any."""
 
-    def survey(self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None) -> tuple[T, Census]:
+    def sweep_with_census(
+        self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None
+    ) -> tuple[T, Census]:
         """Sweep in double precision, and take the census as well."""
         return self.sweep(label, visit, cut, start), Census()
 
@@ -150,7 +152,9 @@ class Tall:
             return adjoint(left) @ right, self.inner.rounding(image)
 
         width = self.matrix.shape[1] if transform is None else transform.shape[1]
-        (gram, rounding), census = self.survey("Gram matrix", visit, Cut(result_bytes=width**2 * self.dtype.itemsize))
+        cut = Cut(result_bytes=width**2 * self.dtype.itemsize)
+        sums, census = self.sweep_with_census("Gram matrix", visit, cut)
+        gram, rounding = sums
         self.require_in_range(float(np.abs(gram.diagonal()).sum()))
         self.inner.require_positive(gram, rounding)
         return Gram(gram, census)

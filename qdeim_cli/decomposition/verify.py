@@ -96,7 +96,7 @@ def verify(tall: Tall, proposed: Array, goal: Goal, route: Route) -> Verdict:
     order, count = vectors.shape
     cut = Cut(least_rows=max(_LEAST_ROWS, 2 * count), result_bytes=vectors.nbytes)
     zeros = (np.zeros((count, count), tall.dtype), np.zeros((count, order), tall.dtype), 0.0)
-    (gram, returned, total), census = tall.survey("Verifying", visit, cut, zeros)
+    (gram, returned, total), census = tall.sweep_with_census("Verifying", visit, cut, zeros)
     small = factor_gram(tall, gram)
     with tall.engine.dense_work(2 * count):
         residuals = adjoint(small.turn) @ (returned - (returned @ vectors) @ adjoint(vectors))

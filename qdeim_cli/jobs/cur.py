@@ -142,4 +142,5 @@ def _factor_wide(run: Session, matrix: Matrix, rank: int, pick: Picker) -> _Fact
         raise QdeimError(f"{matrix.name}: {skeleton.pod.masked_rows} columns are missing throughout; leave them out")
     chosen_rows, _ = run.engine.gather(skeleton.left, np.arange(matrix.shape[1]))
     small = {"C": skeleton.right.T, "U": skeleton.middle.T, "R": chosen_rows.T}
-    return _Factors(skeleton, skeleton.columns, skeleton.rows, small, small["C"])
+    # The transpose's columns are our rows.
+    return _Factors(skeleton, rows=skeleton.columns, columns=skeleton.rows, small=small, left=small["C"])
