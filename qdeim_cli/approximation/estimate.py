@@ -104,9 +104,18 @@ def _given_constraints(constraints: Array, deviations: Array) -> Posterior:
     return Posterior(free, lambda readings: fixed @ np.linalg.solve(lower, readings))
 
 
-def expected_error(root: Array, deviations: Array) -> float:
-    """Return the root mean square of the error in the W-norm, over that of the anomaly."""
-    return float(np.linalg.norm(root / deviations[0]) / np.linalg.norm(deviations / deviations[0]))
+def expected_error(root: Array, deviations: Array, norm_factor: Array | None = None) -> float:
+    """Return the root mean square of the error in the W-norm, over that of the anomaly.
+
+    The coefficients c give a field of norm ||F c||, for the m x m `norm_factor` F. None stands for the identity.
+    """
+    errors = root / deviations[0]
+    anomalies = deviations / deviations[0]
+    if norm_factor is not None:
+        tamed = norm_factor / np.abs(norm_factor).max()
+        errors = tamed @ errors
+        anomalies = tamed * anomalies
+    return float(np.linalg.norm(errors) / np.linalg.norm(anomalies))
 
 
 @dataclass(frozen=True)
@@ -116,11 +125,11 @@ class Estimate:
     coefficients: Array
     groups: list[tuple[Array, Array]] = field(default_factory=list)
 
-    def expected_error(self, deviations: Array) -> float | None:
+    def expected_error(self, deviations: Array, norm_factor: Array | None = None) -> float | None:
         """Return the root mean square of the snapshots' expected errors, or None if all were interpolated."""
         if not self.groups:
             return None
-        squares = [len(columns) * expected_error(root, deviations) ** 2 for columns, root in self.groups]
+        squares = [len(columns) * expected_error(root, deviations, norm_factor) ** 2 for columns, root in self.groups]
         return float(np.sqrt(sum(squares) / self.coefficients.shape[1]))
 
 

@@ -139,6 +139,8 @@ def compare(
     noise = read_noise(run.files, sensing.noise, model.layout)
     network = sensing.read(run, model) if any_weighs else None
     geometry = check_basis(run, model)
+    if network and weights is not None:
+        network = network._replace(norm_factor=geometry.norm_factor)
     errors = _SnapshotErrors(run.engine, model, geometry, data) if data else None
 
     contest = _Contest(run.engine, model, geometry, constraints, network, settings, noise, errors)

@@ -142,7 +142,7 @@ def project(
         coefficient_target.save(projection.solution.coefficients)
     if matrix_target:
         sampled.write_operator(matrix_target.create((model.layout.rows, len(sampled.ids)), model.basis.dtype))
-    return _report(sampled, projection)
+    return _report(sampled, projection, is_reweighted=weights is not None)
 
 
 class _Destination(NamedTuple):
@@ -232,7 +232,7 @@ def _warn_of_missing(run: Session, readings: Array) -> None:
         run.host.warn(f"{count:,} of {readings.size:,} readings are missing; each is left out of its own snapshot")
 
 
-def _report(sampled: SampledModel, projection: _Rebuilding) -> ProjectResult:
+def _report(sampled: SampledModel, projection: _Rebuilding, is_reweighted: bool) -> ProjectResult:
     model = sampled.model
     rows, modes = model.basis.shape
     solution, maps, evaluation = projection
@@ -241,6 +241,10 @@ def _report(sampled: SampledModel, projection: _Rebuilding) -> ProjectResult:
     if evaluation:
         errors = summarize_errors(evaluation.best.guess, model.layout)
         masked_rows = rows - int(evaluation.best.guess.present_rows.sum())
+    expected_error = None
+    if not model.is_bare:
+        norm_factor = sampled.interpolant.geometry.norm_factor if is_reweighted else None
+        expected_error = solution.expected_error(model.deviations("the expected error"), norm_factor)
     return ProjectResult(
         rows=rows,
         rank=modes,
@@ -254,7 +258,7 @@ def _report(sampled: SampledModel, projection: _Rebuilding) -> ProjectResult:
         rmse=errors.rmse,
         anomaly_error=errors.anomaly_error,
         variables=errors.variables,
-        expected_error=None if model.is_bare else solution.expected_error(model.deviations("the expected error")),
+        expected_error=expected_error,
         passes=sampled.engine.passes,
         approximation=maps.array("fields"),
         coefficients=solution.coefficients,

@@ -6,6 +6,7 @@ from ..engine.sweep import Engine
 from ..errors import ConstantNotMet, UsageError, require_choice
 from ..fields.inputs import Source
 from ..fields.sites import Location, locations
+from ..linalg.geometry import measure_norm
 from ..model.model import Model
 from ..model.stored import open_model, with_weights
 from ..option import Option
@@ -128,7 +129,10 @@ def select(
     model = with_weights(run.files, model, weights)
     constraints = limits.read(run, model, one_based)
     if METHODS[method].weighs_modes:
-        constraints = replace(constraints, network=sensing.read(run, model, coordinates))
+        network = sensing.read(run, model, coordinates)
+        if weights is not None:
+            network = network._replace(norm_factor=measure_norm(run.engine, model.inner.whiten(model.basis)))
+        constraints = replace(constraints, network=network)
     if save_plot:
         from ..plots.pictures import prepare_point_map
 

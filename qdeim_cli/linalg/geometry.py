@@ -52,6 +52,11 @@ class Geometry:
         """The smallest singular value, to five digits."""
         return 1.0 if self.orthonormal else self.singular_range[0]
 
+    @property
+    def norm_factor(self) -> Array | None:
+        """The factor, or None where it differs from the identity by no more than single precision's rounding."""
+        return None if self.orthonormal else self.factor
+
     def warning(self, weighted: bool) -> str | None:
         """Return what to tell the user of a basis that is not orthonormal."""
         if self.orthonormal:
@@ -135,6 +140,18 @@ def measure(
     scale = unit_scale(engine, basis)
     tamed = scaled(basis, scale)
     return Geometry(_triangular_factor(engine, tamed, _gram(engine, tamed)) / scale, scale)
+
+
+def measure_norm(engine: Engine, basis: Matrix) -> Array | None:
+    """Find an m x m F with ||F c|| = ||U c|| in one sweep, or None if the basis is orthonormal.
+
+    Unlike a geometry's factor it may be singular, as it is under weights that are zero on most rows.
+    """
+    engine.require(12 * basis.shape[1] * basis.row_bytes, f"{basis.name}: work on {basis.shape[1]} modes")
+    gram = _gram(engine, basis)
+    if np.abs(gram - np.eye(len(gram))).max() <= _NEARLY_ORTHONORMAL:
+        return None
+    return gram_factor(gram).factor
 
 
 def _gram(engine: Engine, basis: Matrix, inverse: Array | None = None) -> Array:

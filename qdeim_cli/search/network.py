@@ -19,3 +19,5 @@ class Network(NamedTuple):
     spacing: float = 0.0  # the least distance between two sensors
     site_rows: Callable[[Array], Array] | None = None  # the k x c rows of k sites, if a sensor reads a whole site
     site_of: Callable[[Array], Array] | None = None  # the sites of k rows
+    # Under weights that are not the model's own: the m x m F such that the coefficients c give a field of norm ||F c||.
+    norm_factor: Array | None = None

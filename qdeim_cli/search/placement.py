@@ -30,6 +30,8 @@ def place_sensors(
     if not count or count * candidates.width >= candidates.modes:
         # Exact readings of every mode leave no error to compare. Faint noise prefers those that amplify least.
         candidates.least_noise = 1e-3 * network.deviations[-1] / network.deviations[0] / np.sqrt(total)
+        if network.norm_factor is not None:  # the rows have grown or shrunk with the weights
+            candidates.least_noise *= np.abs(network.norm_factor).max()
 
     requirements = Requirements(_load_kept(candidates, keep), count, network.spacing, network.budget * (1 + 1e-12))
     _require_feasible(requirements, candidates)

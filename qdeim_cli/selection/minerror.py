@@ -2,6 +2,9 @@
 
 With P = L L* the covariance of the coefficients given the chosen sensors, the expected squared error is trace(P). A
 further sensor with rows B and noise covariance R lowers it by trace((B P B* + R)^-1 B P P B*).
+
+Under other weights than the model's, the modes are not orthonormal but have a Gram matrix H = F*F. The error is then
+trace(F P F*), and P H P takes the place of P P.
 """
 
 from dataclasses import replace
@@ -13,6 +16,7 @@ from ..approximation.estimate import expected_error, posterior
 from ..approximation.interpolation import interpolant_at
 from ..engine.matrix import Array
 from ..engine.rows import Rows
+from ..errors import QdeimError
 from ..linalg.dense import adjoint, row_squares
 from ..linalg.geometry import Geometry, measure
 from ..search.candidates import Candidates, Sensors
@@ -25,19 +29,24 @@ _DEPENDENT = 1e-13  # of the largest among a sensor's readings; a smaller one te
 
 
 class PosteriorCovariance:
-    """P, given chosen sensors with c rows each. `deviations` are the m coefficients' prior standard deviations."""
+    """P, given chosen sensors with c rows each.
 
-    def __init__(self, deviations: Array, chosen: Sensors) -> None:
+    `deviations` are the m coefficients' prior standard deviations, and `norm_factor` is F, or None for the identity.
+    """
+
+    def __init__(self, deviations: Array, chosen: Sensors, norm_factor: Array | None = None) -> None:
         self._deviations = deviations
+        self._norm_factor = norm_factor
         self._width = chosen.values.shape[1]
         self._rows = chosen.values.reshape(-1, len(deviations))
         self._noise = chosen.noise.ravel()
         self._posterior = posterior(self._rows, deviations, self._noise)
         self.root = self._posterior.root
-        self.error = float(row_squares(self.root).sum())
+        self._stretched_root = self.root if norm_factor is None else norm_factor @ self.root  # F L
+        self.error = float(row_squares(self._stretched_root).sum())
 
     def moments(self, sensors: Sensors) -> Moments:
-        """Compute B P B* + R and B P P B* for each of n sensors."""
+        """Compute B P B* + R and B P H P B* for each of n sensors."""
         count, width, modes = sensors.values.shape
         rows = sensors.values.reshape(-1, modes)
         if len(rows) > 4 * modes:  # enough rows to repay the eigenvectors, which spare them the second product
@@ -46,7 +55,7 @@ class PosteriorCovariance:
             reached = seen * lengths
         else:
             seen = rows @ self.root
-            reached = seen @ adjoint(self.root)
+            reached = seen @ adjoint(self._stretched_root)
 
         spread = _gram_matrices(seen, count, width)
         noise_variances = sensors.noise**2 + _ROUNDING * sensors.variances(self._deviations) + 1e-300
@@ -56,17 +65,20 @@ class PosteriorCovariance:
 
     @cached_property
     def _orthogonal_root(self) -> tuple[Array, Array]:
-        """A root of P with orthogonal columns, and their lengths."""
-        variances, axes = np.linalg.eigh(adjoint(self.root) @ self.root)
+        """A root of P whose columns are orthogonal under H, and their lengths."""
+        variances, axes = np.linalg.eigh(adjoint(self._stretched_root) @ self._stretched_root)
         return self.root @ axes, np.sqrt(np.maximum(variances, 0))
 
     def removals(self, places: Array) -> Removals:
         """Find how P grows if the chosen sensor at each of k places is taken out."""
         roots = self._growth_roots(places)
         flat = roots.reshape(-1, len(self._deviations))
-        overlaps = roots @ roots.conj().swapaxes(1, 2)
-        times_covariance = (flat @ self.root.conj()) @ self.root.T
-        # (P + G G*)^2 - P P is the Hermitian part of G Z*, for Z = 2 P G + G G* G.
+        if self._norm_factor is not None:
+            flat = flat @ self._norm_factor.T
+        stretched = flat.reshape(roots.shape)  # F G
+        overlaps = stretched @ stretched.conj().swapaxes(1, 2)
+        times_covariance = (flat @ self._stretched_root.conj()) @ self.root.T
+        # (P + G G*) H (P + G G*) - P H P is the Hermitian part of G Z*, for Z = 2 P H G + G G* H G.
         partners = 2 * times_covariance.reshape(roots.shape) + overlaps @ roots
         return Removals(np.stack([roots, partners]), losses=overlaps.trace(axis1=1, axis2=2).real)
 
@@ -111,7 +123,13 @@ def minerror(problem: Problem) -> Outcome:
     assert network
     deviations = network.deviations / network.deviations[0]
     candidates = Candidates(engine, basis, problem.inner, problem.excluded, network)
-    chosen = place_sensors(candidates, partial(PosteriorCovariance, deviations), problem.keep, problem.sensor_count)
+    norm_factor = network.norm_factor
+    if norm_factor is not None:
+        if not norm_factor.any():
+            raise QdeimError(f"{problem.inner.name}: the weights are zero wherever the modes are not")
+        norm_factor = norm_factor / np.abs(norm_factor).max()  # the weights' unit must not make the gains overflow
+    covariance_given = partial(PosteriorCovariance, deviations, norm_factor=norm_factor)
+    chosen = place_sensors(candidates, covariance_given, problem.keep, problem.sensor_count)
 
     ids = candidates.rows_of(chosen.ids).ravel()
     values, masked = engine.gather(basis, ids)
@@ -124,6 +142,6 @@ def minerror(problem: Problem) -> Outcome:
 
     # The search may have assumed a faint noise, which is no part of the error.
     as_given = replace(chosen, noise=candidates.load(chosen.ids, least_noise=0).noise)
-    error = expected_error(PosteriorCovariance(deviations, as_given).root, deviations)
+    error = expected_error(covariance_given(as_given).root, deviations, norm_factor)
     cost = float(chosen.costs.sum()) if network.costs else None
     return Outcome(interpolant, surveyed, expected_error=error, cost=cost)

@@ -37,6 +37,37 @@ class Dense:
         return np.sqrt(self.weights @ left / (self.weights @ naive.squares(self.spread).sum(axis=1)))
 
 
+@pytest.mark.filterwarnings("ignore:.*not orthonormal")
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize(("size", "complex_values"), [(40, False), (40, True), (70, True)])
+def test_other_weights_than_the_models(rng, no_restarts, size, complex_values, noise, unit):
+    snapshots = 3 + with_spectrum(rng, (size, 14), 9 * 0.7 ** np.arange(14), complex_values)
+    model = pod(snapshots, center=True, weights=rng.uniform(0.2, 2, size))
+    weights = 10 ** rng.uniform(-5, 0, size)
+    dense = Dense(snapshots, weights, noise)
+    rows = naive.minerror(dense.error, dense.usable, 4)
+    expected = pytest.approx(dense.error(rows))
+
+    given = {"noise": noise, "weights": unit * weights}
+    selected = select(model, "minerror", points=4, **given)
+    assert (selected.indices.tolist(), selected.expected_error) == (rows, expected)
+    assert project(model, rows, snapshots, **given).expected_error == expected
+    assert compare(model, methods="minerror", ranks=[4], **given).results[0].expected_error == expected
+
+
+def test_weights_on_fewer_rows_than_modes(rng, no_restarts):
+    snapshots = with_spectrum(rng, (40, 14), 9 * 0.7 ** np.arange(14), False)
+    weights = (np.arange(40) < 8).astype(float)
+    dense = Dense(snapshots, weights)
+    model = pod(snapshots, center=True)
+    selected = select(model, "minerror", points=3, weights=weights)
+    assert selected.indices.tolist() == naive.minerror(dense.error, list(range(8)), 3)
+    assert selected.expected_error == pytest.approx(dense.error(selected.indices))
+    with pytest.raises(QdeimError, match="weights are zero"):
+        select(model, "minerror", points=3, weights=0 * weights)
+
+
 @pytest.mark.parametrize("noisy", [0, 1])
 @pytest.mark.parametrize("complex_values", [False, True])
 @pytest.mark.parametrize("count", [1, 5])
