@@ -5,19 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.matrix import Array, Matrix, double
+from ..engine.matrix import Array, Matrix, double, split
 from ..engine.orders import ByRows, Order, Patch, Sums
 from ..engine.rows import Rows
 from ..engine.staging import Sink
 from ..engine.sweep import Engine
 from ..errors import QdeimError
-from ..linalg.dense import EPS, TIE, adjoint, spectral_norm
+from ..linalg.dense import EPS, TIE, adjoint, adjoint_times, lanczos_norm, spectral_norm, uniform_hash
 from ..linalg.geometry import Geometry
 from ..linalg.inner_product import InnerProduct
 from ..preprocessing.offset import NO_OFFSET, Offset
 
 # Beyond this constant, rounding alone can make the error as large as the data.
 SINGULAR = 1 / EPS
+
+_MANY_MODES = 128  # from here on, a QR factorization of the sampled rows would cost as much as selecting them
+_BACKWARD_ERROR = 1e-14
+_BLOCK = 64
+_WELL_CONDITIONED = 1e4  # the largest constant for which solving with L L* loses no digits that matter
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,23 @@ class Interpolant:
     def interpolates(self) -> bool:
         return len(self.indices) == self.sampled.shape[1]
 
+    @property
+    def _is_large_square(self) -> bool:
+        return self.interpolates and len(self.indices) >= _MANY_MODES
+
+    def with_factor(self, lower: Array) -> "Interpolant":
+        """Return the same interpolant, which finds its constant from the sampled rows' factor L if that is quicker."""
+        if self._is_large_square and self.geometry.orthonormal:
+            return FactoredInterpolant(self.indices, self.sampled, self.geometry, self.roots, lower)
+        return self
+
     @cached_property
     def _inverse(self) -> Array:
         """The m x K pseudo-inverse of the sampled rows."""
+        if self._is_large_square:
+            inverse = _invert_by_elimination(self.sampled)
+            if inverse is not None:
+                return inverse
         return self._solve(adjoint(self._factors[0]))
 
     @cached_property
@@ -83,6 +102,70 @@ class Interpolant:
                 f"{name}: the basis is rank-deficient on these rows, so they do not determine its coefficients. "
                 "Check that the indices belong to this basis, and whether they need --one-based"
             )
+
+
+@np.errstate(over="ignore", invalid="ignore")  # an inverse that overflows fails the check
+def _invert_by_elimination(square: Array) -> Array | None:
+    """Return the inverse, or None if the matrix is singular or elimination proves unstable on it."""
+    try:
+        inverse = np.linalg.inv(square)
+    except np.linalg.LinAlgError:
+        return None
+    probe = uniform_hash(np.arange(len(inverse))) - 0.5
+    solution = inverse @ probe
+    residual = np.linalg.norm(square @ solution - probe)
+    allowed = _BACKWARD_ERROR * np.linalg.norm(square) * np.linalg.norm(solution)
+    if np.isfinite(allowed) and residual <= allowed:
+        return inverse
+    return None
+
+
+@dataclass(frozen=True)
+class FactoredInterpolant(Interpolant):
+    """For an orthonormal basis whose sampled rows S are L Q, with Q unitary. S S* = L L* replaces the inverse."""
+
+    lower: Array
+
+    @cached_property
+    @np.errstate(over="ignore", invalid="ignore")  # Lanczos's method gives up on an extreme norm
+    def inverse_norm(self) -> float:
+        if self.lower.diagonal().all():
+            norm = lanczos_norm(self._solve_gram, len(self.lower), self.lower.dtype)
+            if norm is not None and norm < _WELL_CONDITIONED:
+                return norm
+        return super().inverse_norm
+
+    @cached_property
+    def constant(self) -> float:
+        factor = self.geometry.factor
+        if factor is None:
+            return self.inverse_norm
+
+        def normal(vector: Array) -> Array:
+            """Apply A*A for A = R S^-1, where S^-1 = S* (S S*)^-1."""
+            stretched = factor @ adjoint_times(self.sampled, self._solve_gram(vector))
+            return self._solve_gram(self.sampled @ adjoint_times(factor, stretched))
+
+        if self.inverse_norm < _WELL_CONDITIONED:
+            norm = lanczos_norm(normal, len(self.lower), self.lower.dtype)
+            if norm is not None:
+                return norm
+        return super().constant
+
+    @cached_property
+    def _diagonal_inverses(self) -> list[tuple[slice, Array]]:
+        """Each diagonal block of L, as its span and its inverse."""
+        return [(span, np.linalg.inv(self.lower[span, span])) for span in split(slice(0, len(self.lower)), _BLOCK)]
+
+    def _solve_gram(self, vector: Array) -> Array:
+        """Solve L L* x = vector by blocks. SciPy's solver takes longer to import than all of this runs."""
+        solution = vector.copy()
+        for span, inverse in self._diagonal_inverses:
+            solution[span] = inverse @ (solution[span] - self.lower[span, : span.start] @ solution[: span.start])
+        for span, inverse in reversed(self._diagonal_inverses):
+            solution[span] = adjoint_times(inverse, solution[span])
+            solution[: span.start] -= adjoint_times(self.lower[span, : span.start], solution[span])
+        return solution
 
 
 def interpolant_at(engine: Engine, rows: Rows, geometry: Geometry, inner: InnerProduct) -> Interpolant:

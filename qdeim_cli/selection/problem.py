@@ -20,7 +20,6 @@ from ..search.rounds import FactoredRows
 from ..search.rule import Rule
 from ..search.search import Search, too_few_rows
 from ..search.survey import Copies, Survey
-from .square import choose_quickest_form
 
 _DEPENDENT = 1e-10  # of a row's norm; one that is nearer to the span adds nothing
 
@@ -28,6 +27,8 @@ _DEPENDENT = 1e-10  # of a row's norm; one that is nearer to the span adds nothi
 @dataclass(frozen=True)
 class Settings:
     """The options of single methods."""
+
+    heading = "Tuning the methods"  # in the help
 
     seed: Annotated[int, Option("--seed N", "The seed of the randomized methods.")] = 0
     max_constant: Annotated[
@@ -200,9 +201,10 @@ class Problem:
         geometry = self.survey.geometry
         if geometry.scale != 1:
             rows = Rows(rows.ids, rows.values / geometry.scale)
-        lower = rows.lower if isinstance(rows, FactoredRows) else None
         interpolant = interpolant_at(self.engine, rows, geometry, self.inner)
-        return Outcome(choose_quickest_form(interpolant, lower))
+        if isinstance(rows, FactoredRows):
+            interpolant = interpolant.with_factor(rows.lower)
+        return Outcome(interpolant)
 
 
 def orthogonal_part(row: Array, span: Array) -> Array:

@@ -31,6 +31,8 @@ _PATIENCE = 10  # failed rounds before the window doubles
 _WIDEST_WINDOW = 2048  # past this, a sweep is cheaper than more draws
 _DEAD_END = 3  # rounds without progress before `continue` gives up its accepted pivots
 _NUMERICALLY_SINGULAR = 1e12
+_LARGEST_ENTRY = 1.001  # of an orthonormal basis, with room for rounding
+_SMALLEST_PEAK = 1e-100  # of rows whose squares are sure not to vanish
 
 
 class _SearchResult(NamedTuple):
@@ -41,6 +43,7 @@ class _SearchResult(NamedTuple):
     ids: Array
     values: Array
     rows_visited: int
+    needs_survey: bool = False  # it drew rows that cannot be taken for those of an orthonormal basis
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class _WindowSearch:
     threshold: float
     first_window: int
     widest_window: int
+    surveyed: bool  # or else the basis is assumed to be orthonormal
     restarts: bool  # each round pivots the whole window afresh
 
     def run(self, number: int, draws: Draws) -> _SearchResult:
@@ -68,6 +72,8 @@ class _WindowSearch:
             if drawn is None or window > self.widest_window:
                 return _SearchResult(math.inf, number, self.fixed.ids, self.fixed.values, visited)
             visited += len(drawn)
+            if not self.surveyed and _exceeds_unit_size(drawn.values):
+                return _SearchResult(math.inf, number, self.fixed.ids, self.fixed.values, visited, needs_survey=True)
 
             starts_over = self.restarts or stalled_rounds >= _DEAD_END
             base = self.fixed if starts_over else accepted
@@ -107,6 +113,11 @@ class _WindowSearch:
         return base + others[np.searchsorted(others.ids, ids)]
 
 
+def _exceeds_unit_size(rows: Array) -> bool:
+    """Tell whether an entry proves that the basis is not orthonormal."""
+    return bool(np.abs(rows).max(initial=0) > _LARGEST_ENTRY)
+
+
 def default_threshold(rows: int, modes: int) -> float:
     """Return the paper's threshold, sqrt(m (n - m + 1))."""
     return math.sqrt(modes * (rows - modes + 1))
@@ -115,7 +126,6 @@ def default_threshold(rows: int, modes: int) -> float:
 def qdeimr(problem: Problem) -> Outcome:
     """Choose rows whose constant is within a threshold, from random draws. If those fail, run Q-DEIM on all rows."""
     settings, modes = problem.settings, problem.modes
-    threshold = settings.max_constant or default_threshold(problem.basis.shape[0], modes)
     if settings.window and settings.window < modes:
         raise QdeimError(
             f"{problem.basis.name}: --window {settings.window} cannot hold the {modes} rows to be selected"
@@ -123,6 +133,13 @@ def qdeimr(problem: Problem) -> Outcome:
 
     # A basis that is orthonormal without its weights is too likely a mistake to assume away.
     surveyed = settings.sampling != "uniform" or problem.points > modes or problem.inner.is_weighted
+    return _select_from_draws(problem, surveyed)
+
+
+def _select_from_draws(problem: Problem, surveyed: bool) -> Outcome:
+    """Run the searches. Without a survey, start again with one if the rows that are read show the need."""
+    settings, modes = problem.settings, problem.modes
+    threshold = settings.max_constant or default_threshold(problem.basis.shape[0], modes)
     if surveyed:
         problem.needs_packed_copy = settings.sampling == "largest" or problem.points > modes
         basis = problem.survey.matrix
@@ -133,9 +150,13 @@ def qdeimr(problem: Problem) -> Outcome:
         geometry = Geometry()
         kept_values, _ = problem.engine.gather(basis, problem.keep)
         kept = Rows(problem.keep, kept_values)
+        if _exceeds_unit_size(kept_values) or (np.abs(kept_values).max(axis=1) < _SMALLEST_PEAK).any():
+            return _select_from_draws(problem, surveyed=True)
 
-    search = _plan_search(problem, geometry, kept, threshold)
+    search = _plan_search(problem, geometry, kept, threshold, surveyed)
     best = _run_searches(problem, search, _prepare_draws(problem, basis))
+    if best.needs_survey:
+        return _select_from_draws(problem, surveyed=True)
     if not best.constant <= threshold:
         return replace(qdeim(problem), threshold=threshold, rows_visited=basis.shape[0], full_search=True)
 
@@ -147,7 +168,7 @@ def qdeimr(problem: Problem) -> Outcome:
     return replace(outcome, threshold=threshold, rows_visited=best.rows_visited)
 
 
-def _plan_search(problem: Problem, geometry: Geometry, kept: Rows, threshold: float) -> _WindowSearch:
+def _plan_search(problem: Problem, geometry: Geometry, kept: Rows, threshold: float, surveyed: bool) -> _WindowSearch:
     """Size the window, and check the kept rows."""
     engine, basis = problem.engine, problem.basis
     window = min(problem.settings.window or problem.modes, basis.shape[0])
@@ -161,6 +182,7 @@ def _plan_search(problem: Problem, geometry: Geometry, kept: Rows, threshold: fl
         threshold=min(threshold, _NUMERICALLY_SINGULAR) * (1 - 1e-9),
         first_window=window,
         widest_window=max(window, widest),
+        surveyed=surveyed,
         restarts=problem.settings.on_reject == "restart",
     )
 
@@ -194,4 +216,7 @@ def _keep_better(first: _SearchResult, second: _SearchResult) -> _SearchResult:
     """Keep the lower constant, or else the lower number, and add up the rows visited."""
     both = [_SearchResult(*first), _SearchResult(*second)]
     better = min(both, key=lambda result: (result.constant, result.number))
-    return better._replace(rows_visited=sum(result.rows_visited for result in both))
+    return better._replace(
+        rows_visited=sum(result.rows_visited for result in both),
+        needs_survey=any(result.needs_survey for result in both),
+    )
