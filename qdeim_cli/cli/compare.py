@@ -1,7 +1,10 @@
 """The `compare` command: its help and its table."""
 
+from collections.abc import Callable
+from typing import Any
+
 from ..jobs.compare import CompareResult, compare
-from .console import table
+from .console import percent, table
 from .running import Command, Lines, Options
 
 _HELP = """Compare selection methods across ranks.
@@ -14,17 +17,17 @@ Example:
   qdeim compare basis.npy --methods qdeim,minnorm --ranks 1:20 -o table.csv
 """
 _MAIN_FLAGS = ("--methods", "--ranks", "--output", "--plot")
-# For each heading, the field of a result and its format.
-_COLUMNS = {
-    "method": ("method", ""),
-    "rank": ("rank", ""),
-    "points": ("points", ""),
-    "constant": ("constant", ".6g"),
-    "error": ("relative_error", ".3e"),
-    "best": ("best_relative_error", ".3e"),
-    "of anomaly": ("anomaly_error", ".3g"),
-    "expected": ("expected_error", ".3g"),
-    "seconds": ("seconds", ".3f"),
+# For each heading, the field of a result and what words its value.
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "method": ("method", str),
+    "rank": ("rank", str),
+    "points": ("points", str),
+    "constant": ("constant", "{:.6g}".format),
+    "error": ("relative_error", "{:.3e}".format),
+    "best": ("best_relative_error", "{:.3e}".format),
+    "of anomaly": ("anomaly_error", percent),
+    "expected": ("expected_error", percent),
+    "seconds": ("seconds", "{:.3f}".format),
 }
 
 
@@ -33,11 +36,11 @@ def _tabulate(result: CompareResult, options: Options) -> Lines:
     if options.get("output") == "-":
         return []
     columns = []
-    for heading, (field, style) in _COLUMNS.items():
+    for heading, (field, word) in _COLUMNS.items():
         values = [getattr(line, field) for line in result.results]
         if values and all(value is None for value in values):
             continue
-        cells = ["-" if value is None else format(value, style) for value in values]
+        cells = ["-" if value is None else word(value) for value in values]
         columns.append([heading, *cells])
     rows = list(zip(*columns, strict=True))
     return table(rows)

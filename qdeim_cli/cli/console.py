@@ -76,6 +76,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{ending}"
 
 
+def percent(fraction: float) -> str:
+    """Write 0.1234 as `12.3%`, and 12.34 as `1234%`."""
+    share = 100 * fraction
+    return f"{share:.0f}%" if 100 <= share < 1e6 else f"{share:.3g}%"
+
+
 def format_shape(shape: Sequence[int]) -> str:
     """Write a shape as `200 x 30`."""
     return " x ".join(map(str, shape))

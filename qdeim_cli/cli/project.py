@@ -2,7 +2,7 @@
 
 from ..errors import UsageError
 from ..jobs.project import ProjectResult, project
-from .console import counted
+from .console import counted, percent
 from .running import Command, Lines, Options, Terminal
 
 _HELP = """Rebuild snapshots from their values at the indices.
@@ -30,9 +30,9 @@ def _list_figures(result: ProjectResult) -> list[str]:
     if result.rmse is not None:
         figures.append(f"rmse {result.rmse:.4g}")
     if result.anomaly_error is not None:
-        figures.append(f"{100 * result.anomaly_error:.3g}% of the anomaly")
+        figures.append(f"{percent(result.anomaly_error)} of the anomaly")
     if result.expected_error is not None:
-        expected = f"expected {100 * result.expected_error:.3g}%"
+        expected = f"expected {percent(result.expected_error)}"
         if result.anomaly_error is None:
             expected += " of the anomaly"
         figures.append(expected)
@@ -51,14 +51,15 @@ def _list_variables(result: ProjectResult) -> list[str]:
             continue
         line = f"  {name}: rmse {errors['rmse']:.4g}"
         if errors["anomaly_error"] is not None:
-            line += f", {100 * errors['anomaly_error']:.3g}% of its anomaly"
+            line += f", {percent(errors['anomaly_error'])} of its anomaly"
         lines.append(line)
     return lines
 
 
 def _summarize(result: ProjectResult, options: Options) -> Lines:
     sizes = f"{counted(result.snapshots, 'snapshot')} from {result.points:,} of {counted(result.rows, 'row')}"
-    lines = [f"project: {sizes}; {', '.join(_list_figures(result))}"]
+    figures = ", ".join(_list_figures(result))
+    lines = [f"project: {sizes}; {figures}" if figures else f"project: {sizes}"]
     if result.rmse is None:  # several variables have no common unit, and so no common rmse
         lines += _list_variables(result)
     return lines

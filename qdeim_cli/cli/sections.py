@@ -1,4 +1,7 @@
-"""A command's help in sections, with the options that most runs need first."""
+"""A command's help in sections, with the options that most runs need first.
+
+A group of options names its section in the class attribute `heading`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,20 +9,11 @@ from typing import Any
 from typer.core import TyperCommand
 
 from ..jobs.job import Parameter
+from ..jobs.session import Resources
 
 _ARGUMENTS = "Arguments"
 _MAIN = "Main options"
 _OTHER = "More options"
-_RUNNING = "Running"
-# By the name of the dataclass that holds the options, since importing them all would slow every start.
-_HEADINGS = {
-    "Limits": "Which rows may be selected",
-    "Sensing": "Sensors",
-    "Settings": "Tuning the methods",
-    "Reading": "Reading snapshots",
-    "Resources": _RUNNING,
-}
-_ORDER = (_ARGUMENTS, _MAIN, _OTHER, *_HEADINGS.values())
 
 
 def _choose_heading(parameter: Parameter, main_flags: Sequence[str]) -> str:
@@ -28,9 +22,7 @@ def _choose_heading(parameter: Parameter, main_flags: Sequence[str]) -> str:
         return _ARGUMENTS
     if flags[-1] in main_flags:
         return _MAIN
-    if parameter.group:
-        return _HEADINGS.get(parameter.group.__name__, _OTHER)
-    return _OTHER
+    return getattr(parameter.group, "heading", _OTHER)
 
 
 def make_sectioned_class(parameters: Sequence[Parameter], main_flags: Sequence[str]) -> type[TyperCommand]:
@@ -39,11 +31,12 @@ def make_sectioned_class(parameters: Sequence[Parameter], main_flags: Sequence[s
     class Sectioned(TyperCommand):
         def format_options(self, ctx: Any, formatter: Any) -> None:
             headings = {parameter.name: _choose_heading(parameter, main_flags) for parameter in parameters}
-            sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _ORDER}
+            titles = (_ARGUMENTS, _MAIN, _OTHER, *headings.values())
+            sections: dict[str, list[tuple[str, str]]] = {title: [] for title in titles}
             for parameter in self.get_params(ctx):
                 record = parameter.get_help_record(ctx)
                 if record:
-                    heading = headings.get(parameter.name or "", _RUNNING)
+                    heading = headings.get(parameter.name or "", Resources.heading)
                     sections[heading].append(record)
             for title, records in sections.items():
                 if records:

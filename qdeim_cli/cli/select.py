@@ -1,7 +1,7 @@
 """The `select` command: its help and its summary."""
 
 from ..jobs.select import SelectResult, select
-from .console import counted
+from .console import counted, percent
 from .running import Command, Lines, Options, Terminal
 
 _HELP = """Select interpolation rows of a basis.
@@ -34,7 +34,7 @@ def _list_figures(result: SelectResult) -> list[str]:
     """Word each of the figures that the method has."""
     figures = []
     if result.expected_error is not None:
-        figures.append(f"expected error {100 * result.expected_error:.3g}% of the anomaly")
+        figures.append(f"expected error {percent(result.expected_error)} of the anomaly")
     if result.cost is not None:
         figures.append(f"cost {result.cost:.6g}")
     if result.constant is not None:
@@ -57,8 +57,8 @@ def _describe_sampling(result: SelectResult, rows_visited: int, options: Options
 
 def _summarize(result: SelectResult, options: Options) -> Lines:
     sizes = f"{len(result.indices):,} of {counted(result.rows, 'row')} for {counted(result.rank, 'mode')}"
-    figures = ", ".join(_list_figures(result))
-    lines = [f"{result.method}: {sizes}; {figures}, {counted(result.passes, 'sweep')}"]
+    figures = [*_list_figures(result), counted(result.passes, "sweep")]
+    lines = [f"{result.method}: {sizes}; {', '.join(figures)}"]
     if result.expected_error:
         lines.append("That is on the training snapshots; on new ones, expect more.")
     if result.certified_bound:

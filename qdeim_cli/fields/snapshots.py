@@ -36,6 +36,8 @@ _WILDCARD = re.compile(r"[*?]")
 class Reading:
     """How arrays become snapshots."""
 
+    heading = "Reading snapshots"  # in the help
+
     variables: Annotated[
         Sequence[str],
         Option("--variable NAME...", "An array, field or column of every input. Several are stacked as rows."),

@@ -17,6 +17,7 @@ from . import options
 from .job import job
 from .model_inputs import open_with_snapshots, sample_basis
 from .session import Session
+from .unused import given_flags, warn_of_unused
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,14 @@ def bound(
     if plot is not None and snapshots is None:
         raise UsageError("--plot shows errors, which need snapshots")
     if basis is None and max_constant is None and rows is not None and rank is not None:
+        idle = given_flags(reading, mean=mean, weights=weights, one_based=one_based, plot=plot)
+        arguments = [name for name, value in (("INDICES", indices), ("SNAPSHOTS", snapshots)) if value is not None]
+        warn_of_unused(run, arguments + idle, "without a basis")
         return _bound_by_shape(rows, rank)
     if basis is None or indices is None or rows is not None:
         raise UsageError("give a basis and its indices; or --rows and --rank alone, for the a priori bounds")
+    if snapshots is None:
+        warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots")
     save_plot = run.plot(plot)
     model, data = open_with_snapshots(run, basis, rank, snapshots, reading)
     if data:

@@ -28,6 +28,7 @@ from .model_inputs import check_basis, open_with_snapshots
 from .network import Sensing
 from .options import Output
 from .session import Session
+from .unused import given_flags, warn_of_unused, warn_of_unused_draws
 
 _MOST_RANKS = 20_000
 
@@ -127,6 +128,14 @@ def compare(
         raise UsageError("--min-distance, --costs and --by-site go with --methods minerror alone")
     if rank is not None and most_modes > max(rank, 0):
         raise UsageError(f"--ranks goes up to {most_modes}, past --rank {rank}")
+    _warn_of_unused_tuning(run, names, settings)
+    if snapshots is None:
+        idle_noise = None if any_weighs else sensing.noise
+        warn_of_unused(run, given_flags(reading, mean=mean, noise=idle_noise), "without snapshots")
+    if any_weighs and sizes:
+        warn_of_unused(run, given_flags(points=limits.points), "on minerror, whose sensors --ranks counts")
+    if limits.keep is None and limits.exclude is None:
+        warn_of_unused(run, given_flags(one_based=one_based), "without --keep or --exclude")
 
     model, data = open_with_snapshots(run, basis, rank if any_weighs else most_modes or rank, snapshots, reading)
     if data:
@@ -152,6 +161,14 @@ def compare(
 
         save_plot(figures.plot_comparison(model.basis.name, [asdict(result) for result in results]))
     return CompareResult(rows, results)
+
+
+def _warn_of_unused_tuning(run: Session, methods: list[str], settings: Settings) -> None:
+    """Warn of the settings that none of the methods reads. Here --max-constant is only Q-DEIMr's threshold."""
+    warn_of_unused_draws(run, methods, settings)
+    if "qdeimr" not in methods:
+        idle = [flag for flag in given_flags(settings) if flag != "--seed"]
+        warn_of_unused(run, idle, "unless qdeimr is among the --methods")
 
 
 def _parse_methods(methods: str | Sequence[str]) -> list[str]:

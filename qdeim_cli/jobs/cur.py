@@ -7,7 +7,7 @@ from ..approximation.interpolation import Interpolant, write_expansion
 from ..engine.matrix import Array, Matrix
 from ..engine.sweep import Engine
 from ..engine.views import Transposed
-from ..errors import QdeimError, require_choice
+from ..errors import QdeimError, UsageError, require_choice
 from ..fields.snapshots import Reading, read_field
 from ..formats.output.target import Target
 from ..option import Option
@@ -18,6 +18,7 @@ from . import options
 from .job import job
 from .options import Output, Sources
 from .session import Session, values_of
+from .unused import warn_of_unused_draws
 
 _ROUNDING = 1e-12
 
@@ -72,7 +73,10 @@ def cur(
     True
     """
     require_choice("--method", method, METHODS)
+    if METHODS[method].weighs_modes:
+        raise UsageError(f"--method {method} places sensors for a model, and cannot pick columns; try minnorm")
     settings = Settings(seed)
+    warn_of_unused_draws(run, [method], settings)
     targets = {} if output is None else run.outputs.bundle(output, ("C", "U", "R", "rows", "columns"))
     whole = read_field(run.files, matrix, reading, "matrix").matrix
 

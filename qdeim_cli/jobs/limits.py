@@ -16,6 +16,8 @@ from .session import Session
 
 @dataclass(frozen=True)
 class Limits:
+    heading = "Which rows may be selected"  # in the help
+
     points: Annotated[
         int | None, Option("-k --points K", "Select K rows. Default: one per mode. Only minerror allows fewer.")
     ] = None

@@ -19,6 +19,8 @@ from .session import Session
 
 @dataclass(frozen=True)
 class Sensing:
+    heading = "Sensors"  # in the help
+
     noise: options.Noise = None
     min_distance: Annotated[
         float | None, Option("--min-distance D", "minerror: the least distance between sensors; km on the globe.")

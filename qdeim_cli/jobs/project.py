@@ -31,6 +31,7 @@ from .maps import Maps, open_maps, takes_snapshots
 from .model_inputs import open_with_snapshots, sample_basis
 from .options import Output
 from .session import Session
+from .unused import given_flags, warn_of_unused
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,11 @@ def project(
         raise UsageError("--plot shows errors, which need snapshots")
     in_single = options.wants_single(dtype)
     destination = _Destination(run.outputs.field(output, "approximation"), in_single)
+    if not has_readings:
+        warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots or --values")
+    makes_fields = has_readings and (output is not None or run.host.wants_arrays)
+    if in_single and not makes_fields:
+        warn_of_unused(run, ["--dtype"], "without -o: only the rebuilt fields are rounded")
     coefficient_target = run.outputs.array(coefficients, "coefficients")
     matrix_target = run.outputs.array(interpolation, "interpolation")
     save_plot = run.plot(plot)

@@ -16,6 +16,7 @@ from .job import job
 from .model_inputs import sample_basis
 from .options import Output
 from .session import Session
+from .unused import given_flags, warn_of_unused
 
 NamedSources = Mapping[str, Source] | Sequence[str]
 
@@ -96,6 +97,10 @@ def reduce(
     term_sources = _gather_term(basis, indices, pattern, basis_mean, basis_weights, basis_rank)
     if not (operator_sources or input_sources or term_sources):
         raise UsageError("there is nothing to reduce: give --operator, --input, or --basis with --indices")
+    if not term_sources:
+        warn_of_unused(run, given_flags(basis_rank=basis_rank, one_based=one_based), "without --basis and --indices")
+    if not term_sources and not operator_sources:
+        warn_of_unused(run, given_flags(mean=mean), "on an --input")
 
     state = with_mean(run.files, open_model(run.files, state_basis, rank, "state basis"), mean)
     if weights is not None or left is None:  # --left takes the place of the weights
@@ -104,6 +109,9 @@ def reduce(
     if term_sources:
         shared = IDENTITY if weights is None else state.inner.diagonal_or_identity()
         term = _open_term(run, term_sources, shared, state.basis)
+    term_shares_weights = term is not None and term.inner is state.inner
+    if left is not None and not term_shares_weights:
+        warn_of_unused(run, given_flags(weights=weights), "beside --left, which takes the place of W V")
     names = [*input_sources, *list_array_names(list(operator_sources), state, term, pattern is not None)]
     _require_distinct(names)
     targets = {} if output is None else run.outputs.bundle(output, names)

@@ -18,6 +18,7 @@ from .limits import Limits
 from .network import Sensing
 from .options import Output
 from .session import Session
+from .unused import warn_of_unused_draws
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,7 @@ def select(
     """
     _check_method(method, settings, sensing)
     _check_plot(plot, grid, has_coordinates=coordinates is not None and not sensing.min_distance)
+    warn_of_unused_draws(run, [method], settings)
     index_target = run.outputs.array(output, "indices", text_by_default=True)
     save_table = run.table(table)
     matrix_target = run.outputs.array(interpolation, "interpolation")

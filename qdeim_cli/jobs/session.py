@@ -40,6 +40,8 @@ def _no_display() -> AbstractContextManager[Progress]:
 class Resources:
     """The options that every job has."""
 
+    heading = "Running"  # in the help
+
     memory: Annotated[
         Size | None, Option("--memory SIZE", "Working memory, such as 256M or 4GiB. Default: a quarter of the job's.")
     ] = None

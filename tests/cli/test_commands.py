@@ -56,6 +56,21 @@ def test_the_shell_completes_commands_and_flags(typed, offered):
     assert subprocess.check_output(["qdeim"], env=os.environ | asked, text=True).split() == [offered]
 
 
+def test_help_has_a_heading_for_each_group(qdeim):
+    headings = re.findall(r"^(\w[\w ]+):$", qdeim("compare", "--help").out, re.MULTILINE)
+    groups = ["Which rows may be selected", "Sensors", "Tuning the methods", "Reading snapshots", "Running"]
+    assert headings == ["Arguments", "Main options", "More options", *groups]
+
+
+def test_compare_and_project_print_the_same_percentage(qdeim, files):
+    qdeim("pod", "X.npy", "-r", 6, "--center", "-o", "model.nc")
+    qdeim("select", "model.nc", "-o", "points.txt")
+    error = qdeim.json("project", "model.nc", "points.txt", "X.npy")["anomaly_error"]
+    percentage = f" {100 * error:.3g}% "
+    assert percentage in qdeim("project", "model.nc", "points.txt", "X.npy").err
+    assert percentage in qdeim("compare", "model.nc", "X.npy", "-m", "qdeim").out
+
+
 def test_help_lists_every_method(qdeim):
     assert ", ".join(METHODS) in " ".join(qdeim("select", "--help").out.split())
 
