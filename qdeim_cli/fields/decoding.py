@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.matrix import Array, double, precision_of, single
+from ..engine.matrix import Array, Sparse, double, precision_of, single
 from ..errors import QdeimError, UsageError
 from ..formats.attributes import DECODING, RANGES, UNDECLARED, as_complex
 from ..formats.entry import Entry, text_of
@@ -40,6 +40,14 @@ def with_missing(entry: Entry, values: float | Sequence[float]) -> Entry:
     if marks is None:
         raise UsageError(f"--missing takes a number, such as -9999, not {values}")
     return replace(entry, attributes={**entry.attributes, _USER_MARKS: marks})
+
+
+def refuse_marks(matrix: Sparse, values: float | Sequence[float]) -> None:
+    """Refuse a sparse matrix that holds one of the user's fill values, since it is not decoded."""
+    for mark in np.ravel(np.asarray(values, float)):
+        is_left_out = mark == 0 and matrix.values.nnz < matrix.shape[0] * matrix.shape[1]
+        if is_left_out or np.isclose(matrix.values.data, mark, rtol=matrix.precision, atol=0).any():
+            raise QdeimError(f"{matrix.name}: is sparse, so --missing cannot mask its {mark:g}; store it as dense")
 
 
 def descriptive(entry: Entry) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..engine.matrix import Matrix, precision_of
+from ..engine.matrix import Matrix, Sparse, precision_of
 from ..errors import QdeimError, UsageError, require_choice
 from ..formats.cf import attribute
 from ..formats.entry import Entry, text_of
@@ -20,7 +20,7 @@ from ..formats.files import Files
 from ..option import Option
 from .aligning import align, shown
 from .axes import Axes, AxisChoice, as_matrix, parse_axes, snapshot_axes, time_axis, warning_about_axis
-from .decoding import with_missing
+from .decoding import refuse_marks, with_missing
 from .inputs import Named, Opened, Source, open_sources
 from .joining import COLUMNS, ROWS, joined
 from .layout import Layout, Variable, variable_of
@@ -172,6 +172,8 @@ class _VariableReader:
             entry, axes = align(step, axes, self.variable, reference, partial(self._files.warn_once, name))
 
         matrix = as_matrix(name, with_missing(entry, self._missing), axes, self._judge)
+        if isinstance(matrix, Sparse):
+            refuse_marks(matrix, self._missing)
         if self._in_model and matrix.shape[0] != self.variable.size:
             hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == self.variable.size else ""
             found = shown(variable_of(entry, axes, ""))
@@ -201,6 +203,8 @@ def _find_variables(opened: Opened, how: Reading, names: list[str], like: Layout
     """Find the steps of each variable in one input: those named, else the model's, else the input's default."""
     container = opened.container
     container.sites = how.sites
+    if how.sites and container.format != "text":
+        container.files.warn_once(str(opened.address), "--sites has no effect, as it reads long tables from text only")
     if names:
         if container.format == "array" and not container.names():
             raise UsageError(

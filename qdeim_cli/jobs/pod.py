@@ -20,6 +20,7 @@ from .options import Output, Sources
 from .pod_inputs import PodSources, Preprocessing, open_training
 from .pod_outputs import Returned, allow_replacing, require_writable, reserve_targets, write_model
 from .session import Session
+from .unused import warn_of_unused
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,8 @@ def pod(
     _check_options(request, preprocessing)
     if save_weights is not None and weights is None and not standardize and update is None:
         raise UsageError("--save-weights needs --weights or --standardize")
+    if seed and method != "randomized":
+        warn_of_unused(run, ["--seed"], "without --method randomized")
     in_single = options.wants_single(dtype)
     targets = reserve_targets(run, output, save_mean, save_weights, coefficients)
     sigma_target = run.outputs.array(singular_values, "singular_values", text_by_default=True)

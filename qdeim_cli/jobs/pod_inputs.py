@@ -21,6 +21,7 @@ from ..preprocessing.offset import NO_OFFSET, Offset
 from ..preprocessing.standardizing import measure_variables, standardize, warn_of_unlike_sizes
 from .options import Sources
 from .session import Session
+from .unused import given_flags, warn_of_unused
 
 
 class PodSources(NamedTuple):
@@ -64,6 +65,8 @@ def open_training(run: Session, sources: PodSources, preprocessing: Preprocessin
     if not others:
         if sources.reading.slice or sources.reading.gaps:
             raise UsageError("--slice and --gaps pick among snapshots, and a model no longer has them")
+        idle = given_flags(sources.reading, nonzeros=sources.nonzeros and not models[0].matrix_shape)
+        warn_of_unused(run, idle, "on models, which are merged whole")
         return _grow_models(run, models, None, preprocessing)
     field = _open_snapshots(others, sources, like=models[0]).field
     return replace(_grow_models(run, models, field, preprocessing), dropped=field.dropped)

@@ -2,11 +2,11 @@
 
 import inspect
 import warnings
-from dataclasses import asdict
 
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import sparse
 
 import qdeim_cli as qdeim
 from qdeim_cli.errors import ConstantNotMet, UsageError
@@ -32,7 +32,7 @@ def figures_of(result):
     if hasattr(result, "results"):
         return [figures_of(line) for line in result.results]
     left_out = ("seconds", "passes", "seed", "max_constant", "maps", "model")
-    return {key: value for key, value in asdict(result).items() if key not in left_out}
+    return {key: value for key, value in vars(result).items() if key not in left_out}
 
 
 def observe(function, base, option):
@@ -116,12 +116,25 @@ def test_cur(method):
         assert observe(qdeim.cur, base | {"method": method}, {"seed": 3}) == expected
 
 
+@pytest.mark.parametrize("mark", [-9999, 0])
+def test_a_fill_value_in_a_sparse_matrix_is_not_taken_for_data(mark):
+    snapshots = SNAPSHOTS.copy()
+    snapshots[3] = mark
+    with pytest.raises(qdeim.QdeimError, match="--missing cannot mask"):
+        qdeim.pod(sparse.csr_array(snapshots), 2, missing=mark)
+    without_marks = qdeim.pod(sparse.csr_array(SNAPSHOTS), 2, missing=mark)
+    assert without_marks.singular_values == pytest.approx(np.linalg.svd(SNAPSHOTS, compute_uv=False))
+
+
 def list_situations(model):
     """Name each way to call a function, as the function and its arguments."""
     basis = model.basis
     sampled = {"basis": basis, "indices": INDICES}
     operator = {"state_basis": basis, "operators": {"A": np.diag(COLUMN)}}
     return {
+        "pod": (qdeim.pod, {"snapshots": SNAPSHOTS, "rank": 4}),
+        "pod randomized": (qdeim.pod, {"snapshots": SNAPSHOTS, "rank": 4, "method": "randomized"}),
+        "pod of models": (qdeim.pod, {"snapshots": [model, model], "rank": 4}),
         "largest draws": (qdeim.select, {"basis": basis, "method": "qdeimr", "sampling": "largest"}),
         "compare": (qdeim.compare, {"basis": model, "snapshots": SNAPSHOTS}),
         "compare alone": (qdeim.compare, {"basis": model}),
@@ -144,6 +157,11 @@ def list_situations(model):
 VALUES = {
     "seed": 3,
     "searches": 3,
+    "energy": 0.3,
+    "rtol": 0.9,
+    "center": True,
+    "standardize": "row",
+    "nonzeros": True,
     "points": 5,
     "rank": 3,
     "basis_rank": 3,
@@ -165,6 +183,13 @@ VALUES = {
 }
 READING = "variables snapshot_axis slice missing gaps sites"
 TABLE = [
+    ("pod", EFFECT, "rank energy rtol center standardize mean weights dtype slice snapshot_axis"),
+    ("pod", WARNING, "seed sites"),
+    ("pod", REFUSAL, "variables"),
+    ("pod randomized", EFFECT, "rank energy rtol center standardize mean weights dtype slice snapshot_axis"),
+    ("pod of models", EFFECT, "rank energy rtol dtype"),
+    ("pod of models", WARNING, "variables snapshot_axis missing sites nonzeros"),
+    ("pod of models", REFUSAL, "slice gaps standardize"),
     ("largest draws", WARNING, "seed searches"),
     ("compare", EFFECT, "mean weights noise slice"),
     ("compare alone", WARNING, f"mean one_based {READING}"),
