@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import QdeimError, UsageError
 from ..formats.address import Address, expand_address
-from ..formats.cf import base_name, with_companions
+from ..formats.cf import base_name
+from ..formats.companions import with_companions
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, reading
 from ..formats.files import Files

@@ -5,6 +5,7 @@ each component. A variable's *own* rows are counted from its first row, and not 
 """
 
 import math
+import posixpath
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,11 +18,12 @@ import numpy as np
 
 from ..engine.matrix import Array, Matrix
 from ..engine.rawfile import Box
-from ..formats.cf import ATTACHING, attribute, base_name, kind_of, named_in
+from ..formats.cf import SUPPORTING, SUPPORTS, attribute, base_name, find_coordinates, kind_of, named_in
 from ..formats.entry import Entry, Reader, whole
 from .axes import MAX_COMPONENTS, Axes, as_matrix
 
 EARTH_RADIUS = 6371.0  # km
+_RADIANS = re.compile(r"rad(ians?)?([_ ].*)?", re.IGNORECASE)
 _COMPONENT_NAME = re.compile(r"(n_?)?comp(onent)?s?(_.*)?|vector|xyz", re.IGNORECASE)
 
 
@@ -33,6 +35,8 @@ class Coordinate:
         self.dimensions = entry.dimensions
         self.kind = kind_of(entry)  # what it measures, such as "latitude" or "label"
         self.name = attribute(entry, "qdeim_name") or entry.name
+        is_angle = self.kind in ("latitude", "longitude")
+        self._in_radians = is_angle and bool(_RADIANS.fullmatch(attribute(entry, "units")))
 
     @cached_property
     def _values(self) -> Matrix | Array:
@@ -41,10 +45,11 @@ class Coordinate:
         return as_matrix(self.name, self.entry, ())
 
     def take(self, places: Array) -> Array:
-        """Read numbers or labels, by their places in C order."""
+        """Read numbers or labels, by their places in C order. Latitudes and longitudes come in degrees."""
         if not isinstance(self._values, Matrix):
             return self._values[places]
-        return self._values.take(places)[:, 0].real
+        values = self._values.take(places)[:, 0].real
+        return np.rad2deg(values) if self._in_radians else values
 
     def all(self) -> Array:
         """Read all values, as a vector in C order."""
@@ -71,12 +76,13 @@ class Variable:
 
     @cached_property
     def coordinates(self) -> list[Coordinate]:
-        """The companions that locate sites. Scalars are left out, since they tell no two sites apart."""
-        companions = self.companions()
-        attached = set(named_in(self, *ATTACHING))  # type: ignore[arg-type]
-        for companion in companions:
-            attached.update(named_in(companion, *ATTACHING))
-        return [Coordinate(entry) for entry in companions if entry.name not in attached and entry.shape]
+        """The companions that locate sites. Scalars tell no two sites apart, and text on a grid is no label."""
+        found = []
+        for entry in find_coordinates(self, self.companions()):
+            is_text_on_grid = entry.dtype.hasobject and len(entry.shape) > 1
+            if entry.shape and not is_text_on_grid:
+                found.append(Coordinate(entry))
+        return found
 
     def coordinate(self, kind: str) -> Coordinate | None:
         """Find the first coordinate of this kind."""
@@ -214,13 +220,25 @@ def _find_site_companions(entry: Entry, axes: Axes, dimensions: tuple[str, ...])
         if first_step:
             steady.append(first_step)
 
-    bounds = {name for companion in steady for name in named_in(companion, "bounds")}
     found = []
     for companion in steady:
         is_single_time = not companion.shape and kind_of(companion) == "time"
-        is_on_sites = companion.name in bounds or set(companion.dimensions) <= set(dimensions)
-        if is_on_sites and not is_single_time:
+        is_on_sites = set(companion.dimensions) <= set(dimensions)
+        if is_on_sites and not is_single_time and SUPPORTS not in companion.attributes:
             found.append(companion)
+    return with_supports(found, steady)
+
+
+def with_supports(chosen: list[Entry], companions: list[Entry]) -> list[Entry]:
+    """Add to the chosen companions those that support them, such as their bounds."""
+    found = list(chosen)
+    others = {companion.name: companion for companion in companions}
+    for companion in chosen:
+        others.pop(companion.name, None)
+    for companion in found:  # the list grows
+        for name in map(posixpath.basename, named_in(companion, *SUPPORTING)):
+            if name in others:
+                found.append(others.pop(name))
     return found
 
 

@@ -75,7 +75,7 @@ class _Clipped(View):
 
 def _areas(files: Files, variable: Variable) -> Matrix:
     """Return the areas of the variable's cells: its own cell measures if it has any, or else cos(latitude)."""
-    measures = named_in(variable, "cell_measures")  # type: ignore[arg-type]
+    measures = named_in(variable, "cell_measures")
     found = [entry for name in measures for entry in variable.companions() if entry.name == name]
     if not found:
         return _cosines(files, variable)

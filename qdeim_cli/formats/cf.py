@@ -6,21 +6,24 @@ A coordinate's *kind* is what it measures: latitude, longitude, time, x, y, z or
 
 import posixpath
 import re
-from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import replace
-from functools import cache
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..engine.matrix import Array
-from ..errors import QdeimError
-from .entry import Container, Entry, held, text_of
+from .entry import Entry, held, text_of
 
 # Attributes that name arrays which are no coordinates.
 ATTACHING = ("bounds", "climatology", "grid_mapping", "cell_measures")
+# A formula that lacks a term is kept under this name, since CF would take the term as zero.
+PARTIAL_FORMULA = "source_formula_terms"
+# Attributes by which a companion names the arrays that *support* it.
+SUPPORTING = ("bounds", "climatology", "formula_terms", PARTIAL_FORMULA)
+# The key of an attribute of our own. It marks a companion that is there only to support another.
+SUPPORTS = "_supports another"
 # Attributes that name coordinates, in CF and in UGRID.
-_LOCATING = ("coordinates", "node_coordinates", "face_coordinates", "edge_coordinates")
+LOCATING = ("coordinates", "node_coordinates", "face_coordinates", "edge_coordinates")
 TIME = re.compile(r"n?t|n?_?times?|dates?|time_?steps?|time[_\d].*|.*_time", re.IGNORECASE)
 _KINDS_BY_UNITS = {
     "latitude": r"degrees?_?n(orth)?",
@@ -35,7 +38,6 @@ _KINDS_BY_NAME = {
     "y": r"y|points:1|projection_y_coordinate|grid_latitude",
     "z": r"z|points:2",
 }
-_USUAL_COORDINATES = ("lat", "lon", "latitude", "longitude")
 _BOUNDS_SUFFIXES = ("_bnds", "_bounds")
 _SPACE_DIMENSIONS = 3
 _MESH_PARTS = re.compile(
@@ -43,7 +45,14 @@ _MESH_PARTS = re.compile(
 )
 
 
-def attribute(entry: Entry, key: str) -> str:
+class Described(Protocol):
+    """Anything that has attributes."""
+
+    @property
+    def attributes(self) -> Mapping[str, Any]: ...
+
+
+def attribute(entry: Described, key: str) -> str:
     """Return an attribute as text, or "" if the entry lacks it."""
     return text_of(entry.attributes.get(key, "")).strip()
 
@@ -53,7 +62,7 @@ def base_name(entry: Entry) -> str:
     return posixpath.basename(entry.name)
 
 
-def named_in(entry: Entry, *keys: str) -> list[str]:
+def named_in(entry: Described, *keys: str) -> list[str]:
     """Return the names of the arrays that these attributes refer to."""
     names = []
     for key in keys:
@@ -62,6 +71,21 @@ def named_in(entry: Entry, *keys: str) -> list[str]:
             if key == "grid_mapping" or not word.endswith(":"):
                 names.append(word.rstrip(":"))
     return names
+
+
+def grid_mappings(entry: Described) -> list[str]:
+    """Return the names of an array's grid mappings. In the long form `crs: x y`, the other words are coordinates."""
+    words = attribute(entry, "grid_mapping").split()
+    return [word.rstrip(":") for word in words if word.endswith(":")] or words
+
+
+def find_coordinates(owner: Described, companions: Sequence[Entry]) -> list[Entry]:
+    """Pick the coordinates among an array's companions, and leave its bounds, cell measures and the like."""
+    attached: set[str] = set()
+    for item in (owner, *companions):
+        names = grid_mappings(item) + named_in(item, "bounds", "climatology", "cell_measures")
+        attached.update(map(posixpath.basename, names))
+    return [entry for entry in companions if entry.name not in attached and SUPPORTS not in entry.attributes]
 
 
 def kind_of(entry: Entry) -> str | None:
@@ -85,7 +109,7 @@ def find_auxiliaries(entries: list[Entry]) -> set[str]:
     """Return the names of the arrays that are times, coordinates, bounds or a mesh, and so not the data."""
     referred_to: set[str] = set()
     for entry in entries:
-        referred_to.update(named_in(entry, *ATTACHING, *_LOCATING), entry.dimensions)
+        referred_to.update(named_in(entry, *ATTACHING, *LOCATING), entry.dimensions)
     return {entry.name for entry in entries if base_name(entry) in referred_to or _looks_auxiliary(entry)}
 
 
@@ -104,109 +128,6 @@ def _looks_auxiliary(entry: Entry) -> bool:
     if kind == "time":
         return entry.long_axes < 2
     return kind in ("latitude", "longitude")
-
-
-def with_companions(container: Container, entry: Entry) -> Entry:
-    """Give an entry its companions, unless its format did. They are looked for on first use."""
-    if entry.companions:
-        return entry
-    return replace(entry, companions=cache(lambda: _CompanionSearch(container, entry).find_all()))
-
-
-def _has_all_dimensions(entry: Entry) -> bool:
-    return len(entry.dimensions) == len(entry.shape)
-
-
-class _CompanionSearch:
-    """Looks through a container for the companions of one entry."""
-
-    def __init__(self, container: Container, entry: Entry) -> None:
-        self._container = container
-        self._entry = entry
-        self._group = posixpath.dirname(entry.name)
-        self._extents = dict(zip(entry.dimensions, entry.shape, strict=False))
-
-    def find_all(self) -> list[Entry]:
-        """Return the companions, named without their groups. Bounds come last."""
-        dimensions = [name for name in self._extents if name]
-        if not dimensions or not _has_all_dimensions(self._entry):
-            return []
-        declared = dimensions + self._declared_names()
-        found = {other.name: other for other in self._find_each(dict.fromkeys(declared)) if self._fits(other)}
-
-        without_coordinate = [
-            name
-            for name, extent in self._extents.items()
-            if name not in found and extent > 1 and not TIME.fullmatch(name)
-        ]
-        if without_coordinate:
-            if not any(kind_of(other) in ("latitude", "x") for other in found.values()):
-                found |= self._undeclared_coordinates()
-            found |= self._labels(without_coordinate, declared)
-
-        bounds_names = [name for other in found.values() for name in named_in(other, "bounds")]
-        bounds = [other for other in self._find_each(bounds_names) if _has_all_dimensions(other)]
-        return [*found.values(), *bounds]
-
-    def _declared_names(self) -> list[str]:
-        """Return the names that the entry's attributes give, and those of its UGRID mesh."""
-        names = named_in(self._entry, "coordinates", "grid_mapping", "cell_measures")
-        for mesh_name in named_in(self._entry, "mesh"):
-            mesh = self._find(mesh_name)
-            if mesh:
-                return names + named_in(mesh, *_LOCATING)
-        return names
-
-    def _undeclared_coordinates(self) -> dict[str, Entry]:
-        """Find latitudes and longitudes that no attribute refers to."""
-        usual = self._find_each(_USUAL_COORDINATES)
-        return {other.name: other for other in usual if other.shape and self._fits(other)}
-
-    def _labels(self, dimensions: list[str], declared: list[str]) -> dict[str, Entry]:
-        """Find the best array of labels along these dimensions, and all others that are declared.
-
-        One that has a `cf_role` is best, and then one that is declared.
-        """
-        in_group = self._container.labels(self._group)
-        labels = [other for other in in_group if self._fits(other) and other.dimensions[0] in dimensions]
-        if not labels:
-            return {}
-        labels.sort(key=lambda other: ("cf_role" not in other.attributes, other.name not in declared))
-        chosen = [labels[0], *(other for other in labels if other.name in declared)]
-        return {other.name: other for other in chosen}
-
-    def _fits(self, other: Entry) -> bool:
-        """Tell whether each of an array's dimensions is one of the entry's, and as long."""
-        if not _has_all_dimensions(other):
-            return False
-        pairs = zip(other.dimensions, other.shape, strict=True)
-        return all(self._extents.get(name) == extent for name, extent in pairs)
-
-    def _find_each(self, names: Iterable[str]) -> list[Entry]:
-        return [other for other in map(self._find, names) if other]
-
-    def _find(self, name: str) -> Entry | None:
-        """Look for an array in the entry's own group, and then in those above."""
-        groups = self._group.split("/") if self._group else []
-        for depth in reversed(range(len(groups) + 1)):
-            path = posixpath.normpath(posixpath.join("/", *groups[:depth], name)).strip("/")
-            found = self._array_at(path)
-            if found is None:
-                continue
-            is_dimension_coordinate = name in self._extents and len(found.shape) == 1
-            dimensions = (name,) if is_dimension_coordinate else found.dimensions
-            return replace(found, name=base_name(found), dimensions=dimensions)
-        return None
-
-    def _array_at(self, path: str) -> Entry | None:
-        """Return the dense array at a path, unless it is the entry itself."""
-        if not path or path == self._entry.name:
-            return None
-        with suppress(QdeimError):  # a broken coordinate is no reason to refuse the data
-            for found in self._container.find(path):
-                if found.name == path and not found.sparse:
-                    return found
-        return None
 
 
 def labels_from(name: str, values: Array, dimensions: tuple[str, ...], attributes: dict[str, object]) -> list[Entry]:

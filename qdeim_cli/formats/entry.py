@@ -121,7 +121,9 @@ def is_numeric(dtype: np.dtype) -> bool:
 
 def text_of(value: Any) -> str:
     """Return an attribute's value as text. NetCDF 4 stores one of string type as a list, even of one."""
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple):
+        return " ".join(map(text_of, value))
+    if isinstance(value, np.ndarray):
         return " ".join(map(text_of, np.ravel(value)))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
@@ -159,6 +161,10 @@ class Container(ABC):
         """Return the arrays of text in a group."""
         return []
 
+    def text(self, name: str) -> Entry | None:
+        """Return the array of this name with its values as they are stored, if it holds text."""
+        return None
+
     def records(self) -> dict[str, list[str]] | None:
         """Return each column's fields as text, if this is a small table with a header, and otherwise None."""
         return None
@@ -166,6 +172,10 @@ class Container(ABC):
     def names(self) -> list[str]:
         """Return the names to offer when one is not found."""
         return [entry.name for entry in self.entries() if entry.name]
+
+
+class NeverWritten(QdeimError):
+    """An array was declared, but holds no values."""
 
 
 @contextmanager

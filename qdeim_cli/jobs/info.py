@@ -12,7 +12,7 @@ from ..fields.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_wi
 from ..fields.inputs import Opened
 from ..formats.address import Address, by_numbers, expand_address, series_of
 from ..formats.catalogue import FORMATS, Probe
-from ..formats.cf import with_companions
+from ..formats.companions import with_companions
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
 from ..formats.lookup import look_up

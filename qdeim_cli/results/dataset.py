@@ -103,7 +103,7 @@ class Dataset:
         """Make the attributes by which a variable's arrays refer to its companions."""
         own = {key: variable.attributes[key] for key in ATTACHING if key in variable.attributes}
         links = _follow_renaming(own, variable, new_names)
-        attached = set(named_in(variable, *ATTACHING))  # type: ignore[arg-type]
+        attached = set(named_in(variable, *ATTACHING))
         for companion in companions:
             attached.update(named_in(companion, *ATTACHING))
         auxiliary = [new for old, new in new_names.items() if old not in attached and new not in self._extents]

@@ -50,6 +50,9 @@ class Memory(Container):
     def labels(self, group: str) -> list[Entry]:
         return [entry for entry in self._contents.entries if entry.dtype.hasobject]
 
+    def text(self, name: str) -> Entry | None:
+        return next((entry for entry in self.labels("") if entry.name == name), None)
+
     def attributes(self) -> Mapping[str, Any]:
         return self._contents.attributes
 

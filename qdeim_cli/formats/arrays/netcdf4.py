@@ -15,6 +15,7 @@ from .hdf5.writer import editing, reserving_properties
 
 _COPIED_VALUES = 1 << 18  # at a time
 _LONGEST_CHARACTERS = 60_000  # HDF5 keeps such an attribute in a header of 64 KiB
+_RESERVED_ATTRIBUTES = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS"}  # by HDF5 itself
 
 
 class NetcdfWriter(Writer):
@@ -48,7 +49,9 @@ def _copy(file: Any, entry: Entry) -> None:
     read = entry.load()
     _annotate(variable, entry.attributes)
     if not entry.shape:
-        variable[...] = read(())
+        variable[...] = np.asarray(read(()), dtype)
+        return
+    if not entry.size:
         return
     height = entry.shape[0]
     block_rows = max(1, _COPIED_VALUES * height // max(entry.size, 1))
@@ -61,6 +64,8 @@ def _copy(file: Any, entry: Entry) -> None:
 def _annotate(item: Any, attributes: Mapping[str, Any]) -> None:
     """Set the attributes of a file or variable. What NetCDF has no type for is stored as text."""
     for key, value in attributes.items():
+        if key in _RESERVED_ATTRIBUTES:
+            continue
         if _fits_numeric_type(value):
             item.attrs[key] = np.asarray(value).ravel()
             continue
@@ -77,5 +82,8 @@ def _fits_numeric_type(value: Any) -> bool:
     """Tell whether a value is one or more numbers of a type that NetCDF has."""
     if isinstance(value, Mapping):
         return False
-    numbers = np.asarray(value)
+    try:
+        numbers = np.asarray(value)
+    except ValueError:  # lists of unequal lengths, which Zarr allows
+        return False
     return numbers.dtype.kind in "iuf" and numbers.size > 0 and numbers.itemsize <= 8

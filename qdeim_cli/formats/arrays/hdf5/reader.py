@@ -14,7 +14,7 @@ from ....errors import QdeimError
 from ...address import Address
 from ...attributes import with_native_fill
 from ...cf import labels_from
-from ...entry import Container, Entry, Reader, is_numeric, text_of
+from ...entry import Container, Entry, Reader, held, is_numeric, text_of
 from .links import LinkEnd, Missing, follow_links, open_for_reading
 from .storage import dataset_reader, fill_value, has_plain_chunks, plain_offset, plain_reader, split_array_type
 from .virtual import virtual_chunks
@@ -135,6 +135,19 @@ class Hdf5(Container):
                     dimensions = dimension_names(item, set(attributes))
                     found += labels_from(name, item[()], dimensions, _without_bookkeeping(attributes))
         return found
+
+    def text(self, name: str) -> Entry | None:
+        with suppress(Missing), follow_links(self.files, Address(self.path, name)) as end:
+            item = end.item
+            if not isinstance(item, h5py.Dataset):
+                return None
+            attributes = _read_attributes(item)
+            if item.shape is None:  # it has attributes alone
+                return held(name, np.array("", object), (), _without_bookkeeping(attributes))
+            if h5py.check_string_dtype(item.dtype):
+                dimensions = dimension_names(item, set(attributes))
+                return held(name, np.asarray(item[...]), dimensions, _without_bookkeeping(attributes))
+        return None
 
     def _load(self, name: str, dtype: np.dtype, axes: int) -> Reader:
         """Make the reader of a dataset that has this many axes of its own."""

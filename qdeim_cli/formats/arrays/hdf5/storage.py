@@ -17,7 +17,7 @@ from ....engine.matrix import Array
 from ....engine.rawfile import Box, RawArray, packed_strides
 from ....errors import QdeimError
 from ...address import Address
-from ...entry import Reader, reading, require_length, text_of
+from ...entry import NeverWritten, Reader, reading, require_length, text_of
 from ...files import Files
 from .chunk_index import chunk_grid
 from .chunks import chunk_reader
@@ -175,7 +175,7 @@ def _check_external_files(files: Files, address: Address, dataset: Any, folder: 
 def _check_written(files: Files, label: str, dataset: Any, may_fill: bool) -> bool:
     """Refuse or warn of data that were never written. Return whether any chunks are absent."""
     if dataset.size and not dataset.id.get_storage_size():
-        raise QdeimError(f"{label}: the dataset was declared, but no data were ever written to it")
+        raise NeverWritten(f"{label}: the dataset was declared, but no data were ever written to it")
     if not dataset.chunks:
         return False
     count = math.prod(chunk_grid(dataset))

@@ -7,7 +7,7 @@ from typing import Any
 from ....engine.rawfile import RawArray
 from ...attributes import NETCDF_FILLS, with_native_fill
 from ...cf import labels_from
-from ...entry import Container, Entry, is_numeric, whole
+from ...entry import Container, Entry, held, is_numeric, whole
 from .header import NetcdfHeader, NetcdfVariable, read_header
 
 
@@ -34,6 +34,12 @@ class Netcdf3(Container):
 
     def attributes(self) -> dict[str, Any]:
         return self.header.attributes
+
+    def text(self, name: str) -> Entry | None:
+        variable = self.header.variables.get(name)
+        if variable is None or variable.dtype.kind != "S":
+            return None
+        return held(name, whole(self._describe(name, variable)), variable.dimensions, variable.attributes)
 
     def labels(self, group: str) -> list[Entry]:
         found = []

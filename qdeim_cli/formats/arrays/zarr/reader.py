@@ -49,6 +49,13 @@ class Zarr(Container):
         store = zarr.storage.LocalStore(on_disk(self.path), read_only=True)
         return dict(zarr.open_group(store, mode="r", use_consolidated=False).attrs)
 
+    def text(self, name: str) -> Entry | None:
+        with warnings.catch_warnings(action="ignore"):
+            for found, array in self._walk(name):
+                if found == name and array.dtype.kind in "OSUT":
+                    return self._describe(name, array)
+        return None
+
     def labels(self, group: str) -> list[Entry]:
         found = []
         with warnings.catch_warnings(action="ignore"):
