@@ -194,16 +194,19 @@ def test_a_sensor_reads_its_whole_site(rng):
     assert result.indices.tolist() == np.ravel(naive.minerror(dense.error, sites, 3)).tolist()
 
 
+@pytest.mark.parametrize("orthonormal", [True, False])
 @pytest.mark.parametrize("width", [1, 2, 3])
-def test_gains_are_the_drops_in_the_error(rng, width):
+def test_gains_are_the_drops_in_the_error(rng, width, orthonormal):
+    factor = np.eye(9) if orthonormal else gaussian(rng, (9, 9), True)
     deviations, noise = 0.6 ** np.arange(9), rng.uniform(0.05, 0.2, (7, width))
     sensors = Sensors(np.arange(7), gaussian(rng, (7, width, 9), True), noise, np.ones(7), np.zeros((7, 0)))
 
     def error(ids):
         seen = (sensors.values[ids] / noise[ids, :, None]).reshape(-1, 9)
-        return np.linalg.inv(np.diag(deviations**-2) + seen.conj().T @ seen).trace().real
+        left = np.linalg.inv(np.diag(deviations**-2) + seen.conj().T @ seen)
+        return (factor @ left @ factor.conj().T).trace().real
 
-    covariance = PosteriorCovariance(deviations, sensors[:2])
+    covariance = PosteriorCovariance(deviations, sensors[:2], None if orthonormal else factor)
     others = np.arange(2, 7)
     added = [error([0, 1]) - error([0, 1, new]) for new in others]
     swapped = [[error([kept]) - error([kept, new]) for new in others] for kept in (1, 0)]
