@@ -2,22 +2,20 @@
 
 import gc
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from types import FrameType
 from typing import TYPE_CHECKING
 
-from ..errors import SIGNAL_EXIT_BASE, Stopped, UsageError
+from ..errors import Stopped, UsageError
 from . import console
+from .stopping import WATCH
 
 if TYPE_CHECKING:
     from .running import Command
 
 COMMANDS = ("pod", "select", "project", "bound", "compare", "info", "reduce", "cur")
-_SIGNALS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated", signal.SIGHUP: "hung up"}
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -47,24 +45,6 @@ def _run_typer(names: Sequence[str], arguments: Sequence[str]) -> int:
     return run_typer({name: _load(name) for name in names}, arguments)
 
 
-def _catch_signals() -> None:
-    """Turn signals into the exception `Stopped`, so that the run cleans up."""
-    for number in _SIGNALS:
-        under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
-        if not under_nohup:
-            signal.signal(number, _stop)
-
-
-def _ignore_signals() -> None:
-    for number in _SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
-
-
-def _stop(number: int, frame: FrameType | None) -> None:
-    _ignore_signals()  # a second signal must not cut the clean-up short
-    raise Stopped(_SIGNALS[signal.Signals(number)], SIGNAL_EXIT_BASE + number)
-
-
 def _tune_process() -> None:
     """Make the settings that must come before NumPy and HDF5 are imported."""
     gc.set_threshold(200_000)  # imports make many objects and no garbage; collecting them took a tenth of start-up
@@ -76,18 +56,28 @@ def _tune_process() -> None:
     os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
 
 
+def _drop_stdout() -> None:
+    """Send what is left in stdout's buffer nowhere. Flushing it to a pipe that nobody reads would never end."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
 def run() -> None:
     """Be the `qdeim` program: run the process's command line, and exit."""
     _tune_process()
     # NumPy's warnings name lines of our source, and mean nothing to a user. The tests turn them into errors.
     warnings.simplefilter("ignore", RuntimeWarning)
+    failure: Stopped | UsageError | None = None
     try:
-        _catch_signals()
+        WATCH.start()
         code = main(sys.argv[1:])
-    except (Stopped, UsageError) as stop:
-        console.error(str(stop))
-        code = stop.exit_code
-    _ignore_signals()
+        failure = WATCH.close()
+    except (Stopped, UsageError) as error:
+        failure = WATCH.close() or error
+    if failure:
+        console.error(str(failure))
+        code = failure.exit_code
+    if WATCH.received:
+        _drop_stdout()
     console.close_stdout()
     gc.freeze()  # spares the interpreter a last collection
     sys.exit(code)

@@ -19,6 +19,7 @@ from ..jobs.session import Host
 from ..option import Option
 from ..version import __version__
 from . import console
+from .stopping import WATCH
 
 Lines = Sequence[str]
 Options = dict[str, Any]
@@ -92,9 +93,10 @@ def execute(command: Command, options: Options, terminal: Terminal, arguments: S
     except BrokenPipeError:
         pass  # the reader has all that it wants
     except (Exception, Stopped, KeyboardInterrupt) as failure:
+        stop = WATCH.settle()  # a library may have turned it into this failure
         if os.environ.get("QDEIM_TRACEBACK"):
             raise
-        message, code = describe_failure(failure)
+        message, code = describe_failure(stop or failure)
         if team.leads:
             console.error(message)
         return code
@@ -155,6 +157,7 @@ def _make_host(team: Team, terminal: Terminal, arguments: Sequence[str]) -> Host
         stdin=sys.stdin.buffer if has_input else None,
         stdout=sys.stdout.buffer if terminal.can_stream else None,
         wants_arrays=False,
+        check_signals=WATCH.check,
     )
 
 

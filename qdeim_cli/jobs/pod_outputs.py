@@ -55,9 +55,13 @@ def reserve_targets(run: Session, basis: Output, mean: Output, weights: Output, 
 
 
 def allow_replacing(run: Session, targets: PodTargets, model: object) -> None:
-    """Let the new model take the place of the one that it updates."""
-    if targets.basis and targets.model_path and isinstance(model, str | os.PathLike):
-        run.outputs.may_replace(targets.basis.address, os.fspath(model))
+    """Let the new model take the place of one that it updates, and wait for other runs that do the same."""
+    if targets.basis is None or targets.model_path is None:
+        return
+    for source in model if isinstance(model, list | tuple) else [model]:
+        path = source.as_source() if hasattr(source, "as_source") else source
+        if isinstance(path, str | os.PathLike):
+            run.outputs.may_replace(targets.basis.address, os.fspath(path))
 
 
 def require_writable(targets: PodTargets, training: Training) -> None:

@@ -32,6 +32,10 @@ def _python_warning(message: str) -> None:
     warnings.warn(message, QdeimWarning, stacklevel=2)
 
 
+def _do_nothing() -> None:
+    pass
+
+
 def _no_display() -> AbstractContextManager[Progress]:
     return nullcontext(no_progress)
 
@@ -61,6 +65,7 @@ class Host:
     stdin: BinaryIO | None = None
     stdout: BinaryIO | None = None
     wants_arrays: bool = True  # return the matrices that no output was named for
+    check_signals: Callable[[], None] = _do_nothing  # raises if the run was told to stop
 
 
 @dataclass(frozen=True)
@@ -141,6 +146,7 @@ def session(memory: Size | None = None, threads: int | None = None, host: Host |
             files = Files(engine, host.warn, outputs.protect, host.stdin)
             with files.cleanup, engine.running():
                 yield Session(host, engine, files, outputs)
+        host.check_signals()
         outputs.commit()
     except BaseException as error:
         outputs.discard()  # first, since the other ranks may never answer

@@ -10,13 +10,13 @@ import shutil
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 from .locks import has_died, hidden_beside, lock_file, this_owner
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)  # an alarm's handler may raise too
 # Constants of the C library that Python does not offer.
 _RENAME_EXCHANGE = 2
 _AT_FDCWD = -100
@@ -137,20 +137,22 @@ def start_flush(descriptor: int, offset: int, size: int) -> None:
 
 @contextmanager
 def signals_deferred() -> Iterator[None]:
-    """Hold back signals, so that a few renames can finish.
+    """Hold back signals during steps that an exception must not cut short.
 
     Masking would not do, since any library's thread may take a signal.
     """
     caught: list[int] = []
-    previous = {}
-    try:
+    with ExitStack() as handlers:
+        handlers.callback(_raise_signals, caught)
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
-                if signal.getsignal(number) is not None:
-                    previous[number] = signal.signal(number, lambda received, _: caught.append(received))
+                previous = signal.getsignal(number)
+                if previous is not None and previous != signal.SIG_IGN:
+                    handlers.callback(signal.signal, number, previous)
+                    signal.signal(number, lambda received, _: caught.append(received))
         yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
+
+
+def _raise_signals(numbers: list[int]) -> None:
+    for number in dict.fromkeys(numbers):
+        signal.raise_signal(number)

@@ -33,7 +33,7 @@ def lock_file(path: Path, wait: bool) -> int | None:
     """
     operation = fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB
     while True:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = _open_lock(path)
         try:
             fcntl.flock(descriptor, operation)
             if os.path.samestat(os.fstat(descriptor), os.stat(path)):
@@ -47,6 +47,14 @@ def lock_file(path: Path, wait: bool) -> int | None:
             os.close(descriptor)
             raise OSError(errno.ENOLCK, error.strerror) from error
         os.close(descriptor)
+
+
+def _open_lock(path: Path) -> int:
+    """Open or create a lock's file. Another user's may be read-only, which is enough except on NFS."""
+    try:
+        return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except PermissionError:
+        return os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
 
 
 def this_owner() -> str:
@@ -64,12 +72,14 @@ def has_died(owner: str) -> bool:
         os.kill(int(pid), 0)
     except ProcessLookupError:
         return True
+    except PermissionError:
+        pass  # it lives, and is another user's
     return False
 
 
 @contextmanager
 def exclusively(target: Path) -> Iterator[None]:
-    """Keep other runs from changing this container meanwhile."""
+    """Keep other runs from changing this file or folder meanwhile."""
     path = hidden_beside(target, "lock")
     try:
         descriptor = lock_file(path, wait=True)
@@ -84,7 +94,9 @@ def exclusively(target: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        path.unlink(missing_ok=True)
+        with suppress(PermissionError):  # another user's killed run left it, in a sticky folder
+            path.unlink(missing_ok=True)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # closing would not do, if the caller has forked meanwhile
         os.close(descriptor)
 
 

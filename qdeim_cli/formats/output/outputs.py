@@ -1,7 +1,6 @@
 """All outputs of a run, as one transaction: reserved before the work, drafted during it, published at its end."""
 
 import os
-import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -70,6 +69,7 @@ class Outputs:
         self._reserved: list[Address] = []
         self._superseding: Address | None = None
         self._files: dict[str, _OutputFile] = {}  # by real path
+        self._turn: ExitStack | None = None  # the locks that an update holds for the whole run
 
     def array(self, destination: Destination | None, default_name: str, text_by_default: bool = False) -> Target | None:
         """Reserve an output for one array. Its suffix tells the format; a stream gets .npy unless `text_by_default`."""
@@ -125,9 +125,19 @@ class Outputs:
         self._reserved.append(address)
 
     def may_replace(self, output: Address, source: str) -> None:
-        """Let an output supersede this input. It is published only once the input has been read."""
-        if os.path.realpath(output.path) == os.path.realpath(source):
-            self._superseding = output
+        """Let an output supersede this input, which must not have been opened yet. All ranks call this.
+
+        Runs that do so take turns, from here until they have published. Otherwise one would undo the other's work.
+        """
+        if self._superseding or is_stream(output.path) or os.path.realpath(output.path) != os.path.realpath(source):
+            return
+        self._superseding = output
+        self._turn = ExitStack()
+        _lock(self._list_datasets(), self._turn)
+        self.team.barrier()  # only the leading rank has files to lock
+
+    def _list_datasets(self) -> list[_OutputFile]:
+        return [file for file in self._files.values() if file.writer.format is NETCDF and not is_stream(file.path)]
 
     def protect(self, source: Address) -> None:
         """Refuse the run if an output could replace this input."""
@@ -136,7 +146,11 @@ class Outputs:
             file = Address("/dev/stdin", source.name)  # it may be a redirected file
         for address in self._reserved:
             if not is_stream(address.path) and address != self._superseding and address.overlaps(file):
-                raise QdeimError(f"{address}: this output could replace the input {source}; use another path or :NAME")
+                raise _replaces_input(address, source)
+        for output in self._files.values():
+            alias = output.writer.find_alias(file)
+            if alias:
+                raise _replaces_input(Address(output.path, alias), source)
 
     def _make_target(self, address: Address, kind: Format, name: str, adds: bool) -> Target:
         """Check that the array `name` can be stored. `adds`: the arrays that a container already holds must stay."""
@@ -182,7 +196,10 @@ class Outputs:
         self.team.barrier()
         files = [self._files[key] for key in sorted(self._files)]
         with ExitStack() as locks:
-            _lock_containers(files, locks)
+            # All runs lock in the same order, so that no two wait for each other.
+            if self._turn is None:
+                _lock(self._list_datasets(), locks)
+            _lock([file for file in files if file.writer.format.container], locks)
             for file in files:
                 _finish_draft(file)
             with signals_deferred():
@@ -190,18 +207,25 @@ class Outputs:
                     if not is_stream(file.path):
                         with writing(file.path):
                             file.writer.publish()
+        self._end_turn()
         for file in files:
             if is_stream(file.path):
                 self._copy_to_stream(file.writer.draft, file.path)
         self.team.barrier()
 
+    def _end_turn(self) -> None:
+        if self._turn is not None:
+            self._turn.close()
+
     def _copy_to_stream(self, draft: Path, path: str) -> None:
         """Copy a finished draft to standard output, a device or a pipe."""
         with writing(path), ExitStack() as opened:
-            stream = self._stdout if path == STREAM else opened.enter_context(open(path, "ab"))
+            # Without a buffer, closing cannot wait for a reader after a signal.
+            stream = self._stdout if path == STREAM else opened.enter_context(open(path, "ab", buffering=0))
             assert stream
             with open(draft, "rb") as source:
-                shutil.copyfileobj(source, stream, _COPY_BYTES)
+                while data := source.read(_COPY_BYTES):
+                    _write_all(stream, data)
             stream.flush()
 
     def discard(self) -> None:
@@ -212,11 +236,22 @@ class Outputs:
                     sink.close()
             for file in self._files.values():
                 file.writer.drafts.close()
+            self._end_turn()
 
 
-def _lock_containers(files: list[_OutputFile], locks: ExitStack) -> None:
-    """Lock each container once. All runs lock in the same order, so that no two wait for each other."""
-    user_paths = {file.writer.locked: file.path for file in files if file.writer.format.container}
+def _replaces_input(output: Address, source: Address) -> QdeimError:
+    return QdeimError(f"{output}: this output could replace the input {source}; use another path or :NAME")
+
+
+def _write_all(stream: BinaryIO, data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        rest = rest[stream.write(rest) :]
+
+
+def _lock(files: list[_OutputFile], locks: ExitStack) -> None:
+    """Lock the place of each file once, in the order of their paths."""
+    user_paths = {file.writer.locked: file.path for file in files}
     for place in sorted(user_paths):
         with writing(user_paths[place]):
             locks.enter_context(exclusively(place))

@@ -12,6 +12,7 @@ from numpy.lib import format as npy_format
 from ...engine.matrix import Array, double, split
 from ...engine.rawfile import RawArray, packed_strides
 from ...errors import QdeimError
+from ..address import Address
 from ..arrays.zarr.folder import is_metadata, is_zarr
 from ..catalogue import Format, Probe
 from ..entry import Entry
@@ -69,6 +70,10 @@ class Writer:
         must_keep_contents = self.adds and self.target.is_file() and self.target.stat().st_size > 0
         if must_keep_contents and not self.extends_target():
             raise self.cannot_add(name, "exists, but not in a format to which arrays can be added")
+
+    def find_alias(self, source: Address) -> str | None:
+        """Return the name of an array to be written that is this input, by links within the format."""
+        return None
 
     def cannot_add(self, name: str, cause: str) -> QdeimError:
         """Make the error for an array that cannot join those of the target."""
