@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,16 @@ from .whole import count_accurate
 
 METHODS = ("exact", "randomized")
 _EQUAL = 1e-9
+_LEAST_LOSS = 1e-14  # as a share of the energy
 _SAFE_TO_SUBTRACT = 1e-9  # a smaller share of the energy is measured, not found as a difference
+
+
+class Origin(NamedTuple):
+    """The snapshots that a matrix stands for, where its columns come from earlier models."""
+
+    snapshots: int
+    mean_norm: float = 0.0  # of their mean, if that has been subtracted
+    mean_precision: float = 0.0  # the relative rounding of the means that the models stored
 
 
 @dataclass(frozen=True)
@@ -51,16 +61,27 @@ class Decomposition:
 
 
 def decompose(
-    engine: Engine, snapshots: Matrix, request: Request, center: bool = False, inner: InnerProduct = IDENTITY
+    engine: Engine,
+    snapshots: Matrix,
+    request: Request,
+    center: bool = False,
+    inner: InnerProduct = IDENTITY,
+    origin: Origin | None = None,
 ) -> Decomposition:
     """Find the singular values of the n x N snapshots, and the rank to keep."""
-    request = replace(request, truncation=request.truncation.with_default(snapshots.shape))
+    rows, columns = snapshots.shape
+    origin = origin or Origin(columns)
+    request = replace(request, truncation=request.truncation.with_default((rows, origin.snapshots)))
     solution = solve(open_side(engine, snapshots, center, inner), request, inner)
     route, side, spectrum = solution
     truncation = scale_truncation(request.truncation, side)
-    rank = _choose_rank(snapshots, spectrum, truncation)
+    origin = origin._replace(mean_norm=spectrum.census.mean_norm if center else origin.mean_norm * side.scale)
+    rank = _choose_rank(snapshots, spectrum, truncation, origin)
 
     kept = spectrum.sigma[:rank]
+    energy = min(1.0, float(kept @ kept) / (spectrum.total + truncation.lost**2))
+    warnings = _list_rank_warnings(spectrum.sigma, rank, _estimate_noise(snapshots, spectrum, origin))
+    warnings += _list_energy_warnings(spectrum, truncation, rank, energy)
     listed = max(rank, count_accurate(spectrum)) if spectrum.is_whole else rank
     return Decomposition(
         route=route,
@@ -68,16 +89,19 @@ def decompose(
         spectrum=spectrum,
         rank=rank,
         singular_values=spectrum.sigma[:listed] / side.scale,
-        energy=min(1.0, float(kept @ kept) / (spectrum.total + truncation.lost**2)),
+        energy=energy,
         discarded=_find_discarded(solution, rank) / side.scale,
-        warnings=_list_rank_warnings(spectrum.sigma, rank, _estimate_noise(snapshots, spectrum)),
+        warnings=warnings,
     )
 
 
-def _choose_rank(snapshots: Matrix, spectrum: Spectrum, truncation: Truncation) -> int:
-    rows, count = snapshots.shape
+def _choose_rank(snapshots: Matrix, spectrum: Spectrum, truncation: Truncation, origin: Origin) -> int:
+    rows = snapshots.shape[0]
+    count = origin.snapshots
     # Centred snapshots still carry the rounding of their uncentred values.
-    rounding = EPS * spectrum.census.mean_norm * (1 + math.sqrt(count / rows))
+    rounding = EPS * origin.mean_norm * (1 + math.sqrt(count / rows))
+    if origin.mean_precision:  # a stored mean is rounded too; what single precision adds only gets a warning
+        rounding += EPS * origin.mean_norm * math.sqrt(count)
     sigma = np.where(spectrum.sigma > rounding, spectrum.sigma, 0)
     if not sigma[0]:
         raise QdeimError(f"{snapshots.name}: the snapshots are equal to rounding, so centring leaves rank 0")
@@ -86,11 +110,31 @@ def _choose_rank(snapshots: Matrix, spectrum: Spectrum, truncation: Truncation) 
     usable = usable_rank(sigma)
     if rank > usable:
         noise = ", and further modes would be rounding noise" if usable < min(rows, count) else ""
+        if _has_lost_modes(spectrum, truncation):
+            noise = " without the modes that were cut from the model"
         raise QdeimError(
             f"{snapshots.name}: --rank {rank} is too high: the {rows} x {count} snapshots have "
             f"numerical rank {usable}{noise}. Use rank {usable} or lower"
         )
     return rank
+
+
+def _has_lost_modes(spectrum: Spectrum, truncation: Truncation) -> bool:
+    """Tell whether earlier models were cut by more than the rounding of the energy."""
+    return truncation.lost**2 > _LEAST_LOSS * spectrum.total
+
+
+def _list_energy_warnings(spectrum: Spectrum, truncation: Truncation, rank: int, energy: float) -> list[str]:
+    """Say if --energy is out of reach, because too much was cut from earlier models."""
+    if truncation.energy is None or energy >= truncation.energy or not _has_lost_modes(spectrum, truncation):
+        return []
+    reachable = spectrum.total / (spectrum.total + truncation.lost**2)
+    if reachable >= truncation.energy or rank == truncation.rank:
+        return []  # another of the user's limits set the rank
+    return [
+        f"--energy {truncation.energy} cannot be reached: the modes hold {energy:.9g}, since {1 - reachable:.3g} of "
+        "the energy was cut from the model earlier; keep more modes from the first batch on"
+    ]
 
 
 def _find_discarded(solution: Solution, rank: int) -> float:
@@ -111,11 +155,13 @@ def _find_discarded(solution: Solution, rank: int) -> float:
     return math.sqrt(max(energy, 0))
 
 
-def _estimate_noise(snapshots: Matrix, spectrum: Spectrum) -> float:
+def _estimate_noise(snapshots: Matrix, spectrum: Spectrum, origin: Origin) -> float:
     """Estimate the 2-norm of the input's own rounding: independent errors of about 0.4 times its precision."""
-    rows, count = snapshots.shape
-    size = math.hypot(math.sqrt(spectrum.total), spectrum.census.mean_norm * math.sqrt(count))
-    return 0.6 * snapshots.precision * size * (rows**-0.5 + count**-0.5)
+    rows = snapshots.shape[0]
+    count = origin.snapshots
+    size = math.hypot(math.sqrt(spectrum.total), origin.mean_norm * math.sqrt(count))
+    of_stored_means = origin.mean_precision * origin.mean_norm * math.sqrt(count)  # the same error in every snapshot
+    return 0.6 * snapshots.precision * size * (rows**-0.5 + count**-0.5) + of_stored_means
 
 
 def _list_rank_warnings(sigma: Array, rank: int, noise: float) -> list[str]:

@@ -13,7 +13,7 @@ from ..engine.blocks import Block, not_a_number
 from ..engine.matrix import Array, Dense, Matrix, double
 from ..engine.staging import stage, stage_for_many_sweeps
 from ..engine.store import Store
-from ..engine.sweep import Engine
+from ..engine.sweep import Engine, may_overflow
 from ..engine.team import T
 from ..engine.views import Rearranged, Transposed
 from ..errors import QdeimError
@@ -82,7 +82,7 @@ class RowSide(Tall):
             mean_energy = 0.0
             if mean is not None and part.means is not None:
                 mean.write(block.start, fill_masked(block, part.means / self.scale, np.nan))
-                mean_energy = float(self.inner.diagonal(block.ids) @ squared(part.means[:, 0]))
+                mean_energy = _weigh_means(part.means[:, 0], self.inner.diagonal(block.ids))
             return visit(part), block.masked_count, mean_energy
 
         zeros = None if start is None else (start, 0, 0.0)
@@ -137,6 +137,12 @@ class SnapshotSide(Tall):
         whole = np.full((len(self.present), values.shape[1]), fill, values.dtype)
         whole[self.present] = values
         return whole
+
+
+@may_overflow
+def _weigh_means(means: Array, weights: Array) -> float:
+    """Sum the weighted squares. Weighting comes first, since tiny weights may be what keeps the squares in range."""
+    return float(squared(np.sqrt(abs(weights)) * means).sum())
 
 
 def fill_masked(block: Block, values: Array, fill: float) -> Array:

@@ -51,6 +51,10 @@ class Block:
         return 0 if self.masked is None else int(self.masked.sum())
 
 
+class NotANumber(QdeimError):
+    """An entry is NaN or infinite, in a row that is not masked."""
+
+
 def not_a_number(matrix: Matrix, row: int, column: int, value: complex) -> QdeimError:
     """Make the error for an entry that is NaN or infinite."""
     if np.isnan(value):
@@ -59,7 +63,7 @@ def not_a_number(matrix: Matrix, row: int, column: int, value: complex) -> Qdeim
     else:
         cause = "is infinite"
         remedy = "the snapshot out with --slice"
-    return QdeimError(
+    return NotANumber(
         f"{matrix.locate(row, column)} {cause} (counted from 0). "
         f"Only a row that is missing in every snapshot is masked; mend the value, or leave {remedy}"
     )

@@ -1,5 +1,7 @@
 """Opens what `pod` is fitted to: snapshots, sparse matrices and earlier models, with their offset and weights."""
 
+import os
+import string
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +24,8 @@ from ..preprocessing.standardizing import measure_variables, standardize, warn_o
 from .options import Sources
 from .session import Session
 from .unused import given_flags, warn_of_unused
+
+_FEW_INPUTS = 32
 
 
 class PodSources(NamedTuple):
@@ -58,9 +62,20 @@ def open_training(run: Session, sources: PodSources, preprocessing: Preprocessin
     Without models among the sources, that is the snapshots. With models, it is the new snapshots beside each model's
     modes times its singular values.
     """
+    training = _open_training(run, sources, preprocessing)
+    if training.sizes is not None:
+        names = [variable.name for variable in training.layout.variables]
+        remedy = "make a new model with --standardize variable" if training.is_merged else "add --standardize variable"
+        run.warn(training.anomalies.name, warn_of_unlike_sizes(names, training.sizes, remedy))
+    return training
+
+
+def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> Training:
     models, others = _sort_inputs(run, sources)
     if not models:
         field, attributes = _open_snapshots(others, sources, like=None)
+        if preprocessing.standardize:
+            attributes["standardized"] = preprocessing.standardize
         return replace(_train_afresh(run, field, preprocessing), attributes=attributes, dropped=field.dropped)
     if not others:
         if sources.reading.slice or sources.reading.gaps:
@@ -79,19 +94,40 @@ def _sort_inputs(run: Session, sources: PodSources) -> _SortedInputs:
         if not is_model(opened):
             raise QdeimError(f"{opened.address}: --update needs a model; write one with: qdeim pod ... -o model.nc")
     others = []
-    for opened in open_sources(run.files, sources.snapshots, "snapshots"):
-        if _stands_for_model(opened, sources.reading.names):
+    inputs = open_sources(run.files, sources.snapshots, "snapshots")
+    suffixes = _find_model_suffixes(inputs)
+    for opened in inputs:
+        may_be_model = opened.container.format == "array" or _suffix_of(opened) in suffixes
+        if may_be_model and _stands_for_model(opened, sources.reading.names):
             models.append(opened)
         else:
             others.append(opened)
     return _SortedInputs([read_model(opened) for opened in models], others)
 
 
+def _suffix_of(opened: Opened) -> str:
+    """Return an input's suffix, without the number that may count the steps of a series."""
+    return os.path.splitext(opened.address.path)[1].lower().rstrip(string.digits)
+
+
+def _find_model_suffixes(inputs: list[Opened]) -> set[str]:
+    """Find the suffixes of the inputs that may be models, which can be renamed, compressed or piped.
+
+    Asking each of thousands of files would double the time to open them, so the ends of a long series speak for it.
+    """
+    by_suffix: dict[str, list[Opened]] = {}
+    for opened in inputs:
+        by_suffix.setdefault(_suffix_of(opened), []).append(opened)
+    suffixes = {".nc"}
+    for suffix, series in by_suffix.items():
+        if len(series) <= _FEW_INPUTS or is_model(series[0]) or is_model(series[-1]):
+            suffixes.add(suffix)
+    return suffixes
+
+
 def _stands_for_model(opened: Opened, variables: list[str]) -> bool:
     """Tell whether an input is a model. Its own arrays, picked by their names, are taken as snapshots."""
-    # Asking each of thousands of other files would double the time to open them.
-    may_be_model = opened.address.path.lower().endswith(".nc") or opened.container.format == "array"
-    if not may_be_model or not is_model(opened):
+    if not is_model(opened):
         return False
     return not variables or not all(opened.container.find(name) for name in variables)
 
@@ -137,9 +173,10 @@ def _train_afresh(run: Session, field: Field, preprocessing: Preprocessing) -> T
     offset = _open_offset(run, preprocessing.mean, layout)
     inner = read_weights(run.files, preprocessing.weights, layout, allow_mass_matrix=True)
     anomalies = offset.anomalies(snapshots)
+    sizes = None
     if preprocessing.standardize:
-        inner = standardize(run.engine, anomalies, layout.starts, inner, center, preprocessing.standardize)
+        inner, warnings = standardize(run.engine, anomalies, layout.starts, inner, center, preprocessing.standardize)
+        run.warn(anomalies.name, *warnings)
     elif has_several_variables and not inner.couples_rows:
         sizes = measure_variables(run.engine, anomalies, layout.starts, inner, center)
-        run.warn(anomalies.name, warn_of_unlike_sizes([variable.name for variable in layout.variables], sizes))
-    return Training(anomalies, layout, anomalies.shape[1], center, offset, inner)
+    return Training(anomalies, layout, anomalies.shape[1], center, offset, inner, sizes=sizes)

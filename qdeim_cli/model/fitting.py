@@ -1,25 +1,27 @@
 """Fitting a model to snapshots. It needs an engine, but no file and no session."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..decomposition.modes import ModeSinks, write_modes
-from ..decomposition.pod import Decomposition, decompose
+from ..decomposition.pod import Decomposition, Origin, decompose
 from ..decomposition.routes import Request
-from ..engine.matrix import Dense, Matrix, single
+from ..engine.matrix import Array, Dense, Matrix, single
 from ..engine.staging import Sink, copy_column
 from ..engine.sweep import Engine
 from ..fields.layout import Layout
 from ..formats.entry import held
 from ..formats.output.writer import Reserved
+from ..linalg.dense import EPS
 from ..linalg.inner_product import IDENTITY, InnerProduct
 from ..preprocessing.offset import NO_OFFSET, Offset
 from ..results.dataset import Quantity, described_as
 from ..results.result import SNAPSHOTS, HeldResult, Result
+from .masks import explaining_masks
 from .model import Model
 from .stored import describe_format, describe_modes
 
@@ -35,9 +37,16 @@ class Training:
     offset: Offset = NO_OFFSET
     inner: InnerProduct = IDENTITY
     attributes: Mapping[str, Any] = field(default_factory=dict)  # for the model
-    is_merged: bool = False  # some columns stand for the snapshots of earlier models, so there are no coefficients
+    sizes: Array | None = None  # of the variables, if there are several and they were not standardized
+    origin: Origin | None = None  # if some columns stand for the snapshots of earlier models
+    parts: Sequence[Matrix] = ()  # then the new snapshots and those models' modes, which must mask the same rows
     lost: float = 0.0  # what those models had discarded
     dropped: int = 0  # snapshots that were left out for their gaps
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether models are among its sources, so that there are no coefficients."""
+        return self.origin is not None
 
     @property
     def has_mean(self) -> bool:
@@ -82,6 +91,10 @@ class FittedModel:
         attributes = {"title": "POD model", **describe_format(training.layout, training.count), **training.attributes}
         attributes["discarded"] = self.discarded
         attributes["centered"] = np.int32(training.center or attributes.get("centered", 0))
+        if training.anomalies.precision > EPS:
+            attributes["input_precision"] = training.anomalies.precision
+        if training.sizes is not None:
+            attributes["variable_sizes"] = training.sizes
         return attributes | training.inner.describe()
 
     def _list_quantities(self, in_single: bool) -> dict[str, Quantity]:
@@ -132,6 +145,6 @@ class FittedModel:
 def fit_model(engine: Engine, training: Training, request: Request) -> FittedModel:
     """Find the singular values and the rank."""
     request = replace(request, truncation=replace(request.truncation, lost=training.lost))
-    return FittedModel(
-        engine, training, decompose(engine, training.anomalies, request, training.center, training.inner)
-    )
+    with explaining_masks(training.parts):
+        pod = decompose(engine, training.anomalies, request, training.center, training.inner, training.origin)
+    return FittedModel(engine, training, pod)

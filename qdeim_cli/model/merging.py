@@ -10,21 +10,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..decomposition.pod import Origin
 from ..engine.matrix import Array, Matrix, Storage, double, length, shifted, split
 from ..engine.staging import stage
-from ..engine.sweep import Engine
+from ..engine.sweep import Engine, may_overflow
 from ..engine.views import Scaled, View
 from ..errors import QdeimError
 from ..fields.aligning import shown
 from ..fields.joining import COLUMNS, joined
 from ..fields.layout import Variable
+from ..linalg.dense import EPS
 from ..linalg.inner_product import InnerProduct
 from ..preprocessing.offset import Offset
+from ..preprocessing.standardizing import measure_variables, norm_at_any_scale
 from .fitting import Training
+from .masks import explaining_masks
 from .model import Model
 
 _PIECE_BYTES = 2 << 20
-_INHERITED = ("centered", "matrix_shape")
+_COLUMN_PIECE_ROWS = 1 << 16
+_INHERITED = ("centered", "matrix_shape", "standardized")
 
 
 class _Share(NamedTuple):
@@ -40,35 +45,86 @@ def merge(engine: Engine, models: Sequence[Model], new: Matrix | None, offset: O
     `offset` and `inner` are the user's. Where given, they must be the first model's own, or its mass matrix.
     """
     first = models[0]
+    sources = [model.basis for model in models]
+    precisions = [model.precision for model in models]
     if new:
+        sources.append(new)
+        precisions.append(new.precision)
         new = stage(engine, new)
     engine.slab(new or first.basis)  # the ranks' shares follow its chunks
     _require_own_terms(engine, first, offset, inner)
     for model in models[1:]:
         _require_alike(engine, model, first)
 
-    parts: list[Matrix] = [_Stretched(model) for model in models]
+    if not inner.is_weighted:
+        inner = first.inner
+    count = sum(model.snapshots for model in models) + (new.shape[1] if new else 0)
+
+    attributes = {key: first.attributes[key] for key in _INHERITED if key in first.attributes}
+    stored_precision = max(model.stored_precision for model in models)
+    if stored_precision > EPS:
+        attributes["stored_precision"] = stored_precision
+
     offset = first.offset
+    origin = Origin(count)
+    shifts: list[Matrix] = []
     if first.is_centred:
         means = [_Share(model.offset.means, model.snapshots) for model in models if model.offset.means]
-        shares = [*means, _Share(new, 1)] if new else means
-        offset = Offset(stage(engine, _Mean(shares)))
-        parts += [Scaled(offset.anomalies(mean), math.sqrt(count)) for mean, count in means]
-    if new:
-        parts.insert(0, offset.anomalies(new))
-    anomalies = joined(parts, COLUMNS)
-    anomalies.precision = max(part.precision for part in parts)
+        mean = stage(engine, _Mean([*means, _Share(new, 1)] if new else means))
+        offset = Offset(mean)
+        origin = Origin(count, _measure_mean(engine, mean, inner), stored_precision)
+        shifts = [Scaled(offset.anomalies(share.columns), math.sqrt(share.snapshots)) for share in means]
+    fresh = [offset.anomalies(new)] if new else []
+    anomalies = joined([*fresh, *map(_Stretched, models), *shifts], COLUMNS)
+    anomalies.precision = max(precisions)
 
+    sizes = None
+    if len(first.layout.variables) > 1 and not inner.couples_rows and "standardized" not in first.attributes:
+        with explaining_masks(sources):
+            sizes = _sum_variables(engine, models, [*fresh, *shifts], inner) / math.sqrt(count)
     return Training(
         anomalies=anomalies,
         layout=first.layout,
-        count=sum(model.snapshots for model in models) + (new.shape[1] if new else 0),
+        count=count,
         offset=offset,
-        inner=inner if inner.is_weighted else first.inner,
-        attributes={key: first.attributes[key] for key in _INHERITED if key in first.attributes},
-        is_merged=True,
+        inner=inner,
+        attributes=attributes,
+        sizes=sizes,
+        origin=origin,
+        parts=sources,
         lost=math.hypot(*(model.discarded for model in models)),
     )
+
+
+def _measure_mean(engine: Engine, mean: Matrix, inner: InnerProduct) -> float:
+    """Find the norm of the n x 1 mean under the diagonal of W, as centring does."""
+    norm = 0.0
+    for rows in split(engine.slab(mean), _COLUMN_PIECE_ROWS):
+        values = abs(mean.read_rows(rows)[:, 0])
+        values[np.isnan(values)] = 0
+        if inner.is_weighted:
+            values *= np.sqrt(abs(inner.diagonal(np.arange(rows.start, rows.stop))))
+        norm = math.hypot(norm, norm_at_any_scale(values))
+    return engine.team.combine(norm, math.hypot)
+
+
+def _sum_variables(engine: Engine, models: Sequence[Model], others: list[Matrix], inner: InnerProduct) -> Array:
+    """Find each variable's weighted Frobenius norm over the models' snapshots and the other columns.
+
+    A model's modes understate a small variable, so they serve only if it has not recorded the sizes.
+    """
+    norms = []
+    unmeasured = list(others)
+    for model in models:
+        if model.variable_sizes is None:
+            unmeasured.append(_Stretched(model))
+        else:
+            norms.append(model.variable_sizes * math.sqrt(model.snapshots))
+    if unmeasured:
+        columns = joined(unmeasured, COLUMNS)
+        sizes = measure_variables(engine, columns, models[0].layout.starts, inner, center=False)
+        norms.append(sizes * math.sqrt(columns.shape[1]))
+    return np.asarray(np.hypot.reduce(norms))
 
 
 class _Stretched(View):
@@ -92,14 +148,20 @@ class _Mean(Matrix):
         self._shares = shares
         self._total = sum(matrix.shape[1] * count for matrix, count in shares)
 
+    @may_overflow
     def read(self, rows: slice, columns: slice) -> Array:
+        # Summing differences from the first mean keeps the rounding of a large mean to that of its last addition.
+        rough = self._shares[0].columns.read_rows(rows)
+        rough = np.where(np.isfinite(rough), rough, 0)
         sums = np.empty((length(rows), len(self._shares)), self.dtype)
         for place, (matrix, count) in enumerate(self._shares):
+            fractions = np.full(matrix.shape[1], count / self._total)
             for piece in split(rows, 1 + _PIECE_BYTES // matrix.row_bytes):
-                sums[shifted(piece, -rows.start), place] = matrix.read_rows(piece).sum(axis=1) * (count / self._total)
+                within = shifted(piece, -rows.start)
+                sums[within, place] = (matrix.read_rows(piece) - rough[within]) @ fractions
         # A gap must not spread through the mean to its whole row, which would then pass for a masked one.
         present = np.isfinite(sums)
-        return np.where(present.any(axis=1), sums.sum(axis=1, where=present), np.nan)[:, None]
+        return rough + np.where(present.any(axis=1), sums.sum(axis=1, where=present), np.nan)[:, None]
 
 
 def _require_own_terms(engine: Engine, model: Model, offset: Offset, inner: InnerProduct) -> None:
@@ -151,7 +213,7 @@ def _are_equal(engine: Engine, given: Matrix | None, own: Matrix | None) -> bool
     if given.shape != own.shape:
         return False
     is_equal = True
-    for rows in split(engine.slab(own), 1 << 16):
+    for rows in split(engine.slab(own), _COLUMN_PIECE_ROWS):
         wanted = own.read_rows(rows)
         if (abs(given.read_rows(rows) - wanted) > 1e-12 * abs(wanted)).any():
             is_equal = False

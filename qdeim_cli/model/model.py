@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.matrix import Array, Matrix
+from ..engine.matrix import Array, Matrix, precision_of
 from ..engine.staging import stage
 from ..engine.sweep import Engine
 from ..errors import QdeimError
@@ -45,6 +45,22 @@ class Model:
     def discarded(self) -> float:
         """The root of the sum of the squared singular values that were cut."""
         return self._number("discarded")
+
+    @property
+    def stored_precision(self) -> float:
+        """The relative rounding of its modes and mean, or of those of a model that it grew from, if coarser."""
+        return max(self._number("stored_precision"), precision_of(self.basis.stored_dtype))
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding of the snapshots that it was fitted to, or its own if that is coarser."""
+        return max(self._number("input_precision"), self.stored_precision)
+
+    @property
+    def variable_sizes(self) -> Array | None:
+        """The size of each variable in those snapshots, if it was recorded. See `measure_variables`."""
+        sizes = np.ravel(self.attributes.get("variable_sizes", ()))
+        return sizes if len(sizes) == len(self.layout.variables) else None
 
     @property
     def matrix_shape(self) -> tuple[int, int] | None:

@@ -233,3 +233,17 @@ def test_ranks_without_the_flag_get_a_warning(files):
 def test_without_mpi4py_the_remedy_is_named(qdeim, files, monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert "pip install mpi4py" in qdeim.refuses("select", "U.npy", "--mpi")
+
+
+def test_updates_on_ranks_take_turns(qdeim, rng):
+    values = 1e6 + rng.standard_normal((3001, 2)) @ rng.standard_normal((2, 12))
+    values[:1600] = np.nan
+    np.savez("X.npz", p=values, u=2 * values)
+    words = ["pod", "X.npz", "--variable", "p", "--variable", "u", "--center", "-o", "m.nc"]
+    qdeim(*words, "--slice", ":4")
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "qdeim_cli", *words, "--update", "m.nc", "--mpi"]
+    jobs = [subprocess.Popen([*command, "--slice", span], stdin=subprocess.DEVNULL) for span in ("4:8", "8:")]
+    assert [job.wait(300) for job in jobs] == [0, 0]
+    anomalies = values[1600:] - values[1600:].mean(axis=1, keepdims=True)
+    expected = np.sqrt(5) * np.linalg.svd(anomalies, compute_uv=False)[:2]
+    np.testing.assert_allclose(xr.load_dataset("m.nc").singular_values, expected)
