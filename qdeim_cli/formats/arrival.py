@@ -20,10 +20,11 @@ from .arrays.zarr.folder import is_marker
 from .catalogue import HEAD_BYTES
 from .files import Files
 
-_DECOMPRESSORS = {  # the standard module, and how the files that it reads start
+_DECOMPRESSORS = {  # each compression, and how its files start
     "gzip": rb"\x1f\x8b\x08",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
     "lzma": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # a frame, or one to skip, as pzstd writes first
 }
 _MOST_LAYERS = 4  # of compression within compression
 _BYTES_AT_ONCE = 1 << 20
@@ -74,11 +75,20 @@ class Rejoined(io.RawIOBase):
 
 
 def find_decompressor(head: bytes) -> str | None:
-    """Name the standard module that reads a file with these first bytes. Return None if it is not compressed."""
-    for module, magic in _DECOMPRESSORS.items():
+    """Name the compression of a file with these first bytes. Return None if it is not compressed."""
+    for compression, magic in _DECOMPRESSORS.items():
         if re.match(magic, head):
-            return module
+            return compression
     return None
+
+
+def _decompressing(compression: str, stream: IO[bytes]) -> Any:
+    """Wrap a stream in one that decompresses it bit by bit."""
+    if compression == "zstd":
+        import pyarrow  # numcodecs would hold a whole frame in memory, and that is usually the whole file
+
+        return pyarrow.CompressedInputStream(stream, compression)
+    return importlib.import_module(compression).open(stream)
 
 
 @contextmanager
@@ -141,10 +151,10 @@ def copy_decompressed(name: str, stream: Any, files: Files) -> Copy:
     for _ in range(_MOST_LAYERS):
         head = stream.read(HEAD_BYTES)
         stream = io.BufferedReader(Rejoined(head, stream))
-        module = find_decompressor(head)
-        if module is None:
+        compression = find_decompressor(head)
+        if compression is None:
             break
-        stream = importlib.import_module(module).open(stream)
+        stream = _decompressing(compression, stream)
     with _new_copy(name, files) as copy, open(copy, "wb") as target:
         shutil.copyfileobj(stream, target, _BYTES_AT_ONCE)
     return copy

@@ -10,7 +10,9 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import numcodecs
 import numpy as np
+import pyarrow
 import pytest
 import scipy.io
 import xarray as xr
@@ -31,6 +33,7 @@ FORMATS = {
     "zip": lambda path: zipped_zarr(path),
 }
 PACKERS = {"plain": bytes, "gzip": gzip.compress, "bz2": bz2.compress, "xz": lzma.compress}
+PACKERS["zstd"] = lambda data: bytes(numcodecs.Zstd().encode(data))
 PACKERS["twice"] = lambda data: gzip.compress(bz2.compress(data))
 
 
@@ -72,6 +75,18 @@ def test_errors_keep_the_name_of_the_input(qdeim, kind, packer):
             message = qdeim.refuses("pod", address, "-o", "U.npy", stdin=data)
             assert f"error: {name}" in message
             assert tempfile.gettempdir() not in message
+
+
+def test_zstandard_as_a_stream_of_frames_without_sizes():
+    data = content("npy")
+    frames = [b"\x50\x2a\x4d\x18\x04\0\0\0skip"]
+    for part in (data[:5000], data[5000:]):
+        sink = pyarrow.BufferOutputStream()
+        with pyarrow.CompressedOutputStream(sink, "zstd") as stream:
+            stream.write(part)
+        frames.append(sink.getvalue().to_pybytes())
+    Path("data").write_bytes(b"".join(frames))
+    np.testing.assert_array_equal(read("data"), VALUES)
 
 
 def test_an_array_is_named_in_a_real_pipe():

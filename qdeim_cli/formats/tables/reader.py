@@ -19,7 +19,6 @@ from .sites import SiteTable
 from .source import TextSource
 
 _PICKLE_MAGICS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")  # protocols 2 to 5
-_ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 class TextTable(Container):
@@ -36,8 +35,6 @@ class TextTable(Container):
         head = Probe(self.path).head
         if head.startswith(_PICKLE_MAGICS):
             raise QdeimError(f"{self.path}: is a pickle, which qdeim never loads; save the array as .npy")
-        if head.startswith(_ZSTANDARD_MAGIC):
-            raise QdeimError(f"{self.path}: is compressed with Zstandard; pipe it in from: zstd -dc")
         if encoding_of(head) is None:
             raise QdeimError(f"{self.path}: is damaged, or in none of the formats that qdeim reads (see docs/files.md)")
         return True
