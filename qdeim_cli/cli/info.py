@@ -46,7 +46,8 @@ def _make_row(array: ArrayInfo) -> tuple[str, ...]:
 def _write_title(result: InfoResult) -> str:
     # The steps of a solver's field lie in one array; those of a series are an array each.
     count = sum(1 if array.location else array.steps for array in result.arrays)
-    title = f"{result.path}: {result.format}, {counted(count, 'numeric array')}"
+    kind = result.convention or result.format
+    title = f"{result.path}: {kind}, {counted(count, 'numeric array')}"
     if result.files > 1:
         title += f"; the first of {result.files:,} files, which pod joins when given a pattern"
     return title
@@ -59,12 +60,11 @@ def _advise(result: InfoResult) -> list[str]:
     if result.format == "qdeim model":
         lines.append("Give it as the basis to select, project or reduce; pod merges it with its other inputs.")
     elif default is None:
-        cause, _, _ = (result.problem or "").partition(" There are ")  # the rest lists the arrays again
-        lines.append(f"For pod, the address needs more: {cause}")
+        lines.append(f"For pod, the address needs more: {result.problem_summary}")
     elif len(result.arrays) > 1:
         lines.append(f"pod reads {default.name}: {_describe_matrix(default)}")
-    if default and (default.snapshots or 0) > (default.rows or 0):
-        lines.append("That is more snapshots than rows; --snapshot-axis 0 may be meant.")
+    if result.axis_warning and result.format != "qdeim model":
+        lines.append(f"pod would warn: {result.axis_warning}.")
     return lines
 
 

@@ -20,6 +20,12 @@ _MOST_COORDINATES = 3  # x1, x2 and x3 are no time series
 _MATLAB_SUBSCRIPT = re.compile(r"[({](\d+|\*)[)}]")
 
 
+class SeveralArraysError(QdeimError):
+    """An address stands for several arrays. The message lists them, and `summary` is the same without the list."""
+
+    summary = ""
+
+
 class _NumberedNames(NamedTuple):
     pattern: str
     steps: int
@@ -168,7 +174,10 @@ def _several_arrays_error(container: Container, group: str, entries: list[Entry]
     series = _find_longest_series(largest_first)
     if series.steps > 1:
         remedy += f", or the series as '{container.path}:{series.pattern}'"
-    return QdeimError(f"{Address(container.path, group)}: holds several arrays; {remedy}. There are {shapes}")
+    summary = f"{Address(container.path, group)}: holds several arrays; {remedy}."
+    error = SeveralArraysError(f"{summary} There are {shapes}")
+    error.summary = summary
+    return error
 
 
 def _find_longest_series(entries: list[Entry]) -> _NumberedNames:

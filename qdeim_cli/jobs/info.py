@@ -8,14 +8,22 @@ from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
 from ..errors import QdeimError
-from ..fields.axes import Axes, AxisChoice, matrix_shape, parse_axes, require_within_limits, snapshot_axes
+from ..fields.axes import (
+    Axes,
+    AxisChoice,
+    matrix_shape,
+    parse_axes,
+    require_within_limits,
+    snapshot_axes,
+    warning_about_axis,
+)
 from ..fields.inputs import Opened
 from ..formats.address import Address, by_numbers, expand_address, series_of
 from ..formats.catalogue import FORMATS, Probe
 from ..formats.companions import with_companions
 from ..formats.detect import open_container
 from ..formats.entry import Container, Entry, is_complex_pair, reading
-from ..formats.lookup import look_up
+from ..formats.lookup import SeveralArraysError, look_up
 from ..formats.output.outputs import Destination
 from ..model.stored import is_model
 from ..option import Option
@@ -59,6 +67,12 @@ class InfoResult:
     default: ArrayInfo | None
     """What `pod` reads from this address; if nothing, `problem` says why."""
     problem: str | None
+    problem_summary: str | None = None
+    """The `problem`, without any list of the arrays."""
+    axis_warning: str | None = None
+    """Why `pod` would doubt the default snapshot axis."""
+    convention: str | None = None
+    """`NetCDF 4`, for a file of that kind. Its `format` is HDF5, as which it is stored."""
 
 
 class _AsMatrix(NamedTuple):
@@ -67,6 +81,11 @@ class _AsMatrix(NamedTuple):
     snapshot_axis: Axes | None = None
     rows: int | None = None
     snapshots: int | None = None
+
+
+class _Default(NamedTuple):
+    array: ArrayInfo
+    axis_warning: str | None
 
 
 @job
@@ -98,10 +117,14 @@ def info(
         entries = _list_entries(container, first.name)
         default = None
         problem = None
+        summary = None
+        axis_warning = None
         try:
-            default = _describe_default(container, first, axes)
+            default, axis_warning = _describe_default(container, first, axes, len(addresses))
         except QdeimError as error:
             problem = str(error)
+            summary = error.summary if isinstance(error, SeveralArraysError) else problem
+        convention = _find_convention(container)
         columns = []
         if container.format == "text":
             columns = [name for name in container.names() if name]
@@ -116,7 +139,18 @@ def info(
         columns=columns,
         default=default,
         problem=problem,
+        problem_summary=summary,
+        axis_warning=axis_warning,
+        convention=convention,
     )
+
+
+def _find_convention(container: Container) -> str | None:
+    if container.format != "HDF5":
+        return None
+    from ..formats.arrays.hdf5.netcdf_marks import is_netcdf  # only now, since it loads h5py
+
+    return "NetCDF 4" if is_netcdf(container) else None
 
 
 def _list_files(source: str) -> list[Address]:
@@ -138,13 +172,16 @@ def _count_values(array: ArrayInfo) -> int:
     return (array.rows or 0) * (array.snapshots or 0)
 
 
-def _describe_default(container: Container, address: Address, axes: Sequence[int | str] | None) -> ArrayInfo:
-    """Describe what `pod` reads from this address, or raise the error that it would."""
+def _describe_default(container: Container, address: Address, axes: Sequence[int | str] | None, files: int) -> _Default:
+    """Describe what `pod` reads from this address, which is the first of `files`. Raise the error that it would."""
     steps = [with_companions(container, entry) for entry in look_up(container, address.name)]
     first = steps[0]
     label = str(Address(address.path, first.name))
     require_within_limits(label, matrix_shape(first, snapshot_axes(label, first, axes)))
-    return _describe(first.name if len(steps) == 1 else address.name, steps, axes)
+    array = _describe(first.name if len(steps) == 1 else address.name, steps, axes)
+    if axes is not None or array.rows is None or array.snapshots is None:
+        return _Default(array, axis_warning=None)
+    return _Default(array, warning_about_axis(first, (array.rows, files * array.snapshots), files, len(steps)))
 
 
 def _group_series(entries: list[Entry]) -> dict[str, list[Entry]]:
