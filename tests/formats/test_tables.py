@@ -371,3 +371,20 @@ def test_dates_of_many_shapes_in_one_column(rng, spelling):
     moments = map(datetime.fromtimestamp, seconds, zones)
     table = Read("time;a\n" + "".join(f"{moment:{spelling}};1.5\n" for moment in moments))
     same(table.beside["time"], seconds)
+
+
+@pytest.mark.parametrize("unit", ["pixel", "Pixels", "pixel/frame", "millimetres", "inches"])
+def test_a_unit_that_is_spelt_out(unit):
+    found = Read(f"X {unit.split('/')[0]},U {unit},V {unit}\n1.5,2.5,3.5\n2.5,4.5,5.5\n", "U")
+    same(found.values, [2.5, 4.5])
+    assert found.beside == {"X": [1.5, 2.5]}
+    assert found.entry.attributes["units"] == unit
+
+
+def test_a_column_is_found_by_its_first_word_if_no_other_has_it():
+    text = "U furlongs,V mean,V rms,W pixel,W m/s\n1.5,2.5,3.5,4.5,5.5\n"
+    with pytest.warns(QdeimWarning, match="took 'U furlongs' for 'U'"):
+        same(Read(text, "U").values, [1.5])
+    same(Read(text, "W").values, [5.5])
+    with pytest.raises(QdeimError, match="it has U furlongs, V mean, V rms"):
+        Read(text, "V")

@@ -10,6 +10,7 @@ from ...engine.matrix import Array
 from ...engine.rawfile import Box
 from ...errors import QdeimError
 from ..entry import Entry, Reader, held, whole
+from ..files import Files
 from ..lookup import listing
 from .headings import Heading, parse_headings
 from .layout import TextLayout
@@ -56,12 +57,17 @@ class ParsedTable:
         return header
 
     def find_columns(self, name: str, exactly: bool = False) -> list[int]:
-        """Find the columns headed so; else, unless `exactly`, those with that name before a unit, or of that number."""
+        """Find the columns headed so.
+
+        Unless `exactly`, go on to those with that name before a unit, of that number, or with that first word.
+        """
         indexes = self._by_heading if exactly else self._by_heading + self._by_short_name
         for columns_by_name in indexes:
             if name in columns_by_name:
                 return columns_by_name[name]
-        return []
+        if exactly:
+            return []
+        return find_by_first_words(self.parser.files, self.path, self.layout.header, name)
 
     @cached_property
     def _by_heading(self) -> list[dict[str, list[int]]]:
@@ -170,6 +176,16 @@ class ParsedTable:
         if len(units) != 1 or "" in units:
             return {}
         return {"units": units.pop()}
+
+
+def find_by_first_words(files: Files, path: str, header: list[str], name: str) -> list[int]:
+    """Find the one heading that is this name and then what may be an unknown unit, and warn that it was taken."""
+    starts = (f"{name} ", f"{name}/", f"{name},")
+    columns = [column for column, text in enumerate(header) if text.startswith(starts)]
+    if len(columns) != 1:
+        return []
+    files.warn_once(path, f"took '{header[columns[0]]}' for '{name}'")
+    return columns
 
 
 def _positions(names: Iterable[str]) -> dict[str, list[int]]:

@@ -19,6 +19,11 @@ _HEADING = re.compile(rf"(?:{_BRACKETS}|[^\s,;])+(?: (?:{_UNIT}))?(?: @ {_SETTIN
 _LONGEST_HEADING = 200  # a longer one is not searched for a unit
 _NAME_AND_BRACKETS = re.compile(rf"(?P<name>.+?)\s*(?P<unit>{_UNIT})")
 _NAME_AND_WORDS = re.compile(r"(?P<name>.+?)\s+(?P<unit>\D.*)")
+_SPELT_UNIT = (
+    r"(?:(?:nano|micro|milli|centi|hecto|kilo|mega)?(?:pixel|pix|px|voxel|met(?:er|re)|micron|inch|inche|foot|feet|mile"
+    r"|second|minute|radian|pascal|newton|gram|watt|joule|hertz|lit(?:er|re)|knot|kelvin|celsius|fahrenheit|percent)s?)"
+    r"(?:[/^*]\S+)?|[mck]?m/(?:frame|dt)|1/(?:frame|dt)"
+)
 _TECPLOT = re.compile(r'\bVARIABLES\s*=\s*(?:(?P<quoted>(?:"[^"]*"[\s,]*)+)|(?P<bare>.*))', re.IGNORECASE)
 _TECPLOT_BLOCKS = re.compile(r"=\s*(?:FE)?BLOCK\b", re.IGNORECASE)
 _COMSOL_LENGTH_UNIT = re.compile(r"^% Length unit[:,]\s*(\S+)", re.MULTILINE)
@@ -102,7 +107,17 @@ def parse_headings(header: Fields, other_line: Fields) -> list[Heading]:
     """Parse each name of a header, with its unit from the other line if that holds units."""
     if are_units(other_line):
         return [parse_heading(text, unit) for text, unit in zip(header, other_line, strict=False)]
-    return [parse_heading(text) for text in header]
+    headings = [parse_heading(text) for text in header]
+    taken = {heading.name for heading in headings}
+    return [_split_off_spelt_unit(heading, taken) for heading in headings]
+
+
+def _split_off_spelt_unit(heading: Heading, taken: set[str]) -> Heading:
+    """Split a name such as `U pixel`, unless `U` is the name of another column, such as `U m/s`."""
+    name, _, unit = heading.name.rpartition(" ")
+    if name and not heading.unit and name not in taken and re.fullmatch(_SPELT_UNIT, unit, re.IGNORECASE):
+        return Heading(heading.text, name.strip(), unit, heading.setting)
+    return heading
 
 
 def strip_comment_signs(title: str) -> str:
@@ -141,7 +156,12 @@ def find_names_in_titles(titles: list[str], header: Fields, width: int) -> Colum
 def _split_tecplot_names(variables: re.Match[str]) -> Fields:
     if variables["quoted"]:
         return re.findall(r'"([^"]*)"', variables["quoted"])
-    return _HEADING.findall(variables["bare"])
+    return split_bare_names(variables["bare"])
+
+
+def split_bare_names(text: str) -> Fields:
+    """Split names that have no quotes. A unit in brackets stays with its name."""
+    return _HEADING.findall(text)
 
 
 def find_calendar_columns(headings: list[Heading]) -> list[int]:

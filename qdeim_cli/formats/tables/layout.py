@@ -71,7 +71,7 @@ def find_layout(source: TextSource, files: Files, plain: bool) -> TextLayout | N
         width = len(top.rows[0])
         rows = top.rows
 
-    start = _count_label_columns(dialect, [row[0] for row in rows], names, width)
+    start = _count_label_columns(dialect, rows, names, width)
     if start:
         _check_header_above_labels(source.path, top, names)
     stop = width - 1 if _ends_in_separator(rows, names, width) else width
@@ -245,16 +245,19 @@ def _counts_up(fields: Fields) -> bool:
     return any(fields == [str(first + place) for place in range(len(fields))] for first in (0, 1))
 
 
-def _count_label_columns(dialect: Dialect, first_column: Fields, names: Fields, width: int) -> int:
+def _count_label_columns(dialect: Dialect, rows: list[Fields], names: Fields, width: int) -> int:
     """Count the columns of unnamed row labels at the start of each row."""
     if width < 2:
         return 0
+    first_column = [row[0] for row in rows]
     if len(names) == width and not names[0]:  # pandas leaves their headings empty
         unnamed = names.count("")
         if unnamed < width and all(names[unnamed:]):
             return unnamed
         return 1 if _counts_up(first_column) else 0
     if len(names) == width - 1:  # R writes no heading; but a title may be as long, so the labels must tell
+        if _ends_in_separator(rows, names, width):
+            return 0  # that is why the rows are longer than the header
         are_labels = _counts_up(first_column) or all(map(dialect.is_word, first_column))
         return 1 if are_labels else 0
     return 0
