@@ -19,7 +19,9 @@ _NETCDF3_MAGICS = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 _EXODUS_SUFFIXES = {"e", "exo", "ex2", "exii"}
 _MATLAB_VERSION = slice(124, 128)  # of the header; the byte order's mark is part of it
 _MATLAB_5 = b"\x00\x01IM", b"\x01\x00MI"
-_MATRIX_MARKET_BANNER = b"%%matrixmarket"
+_MATRIX_MARKET_BANNER = rb"(?i)(\xef\xbb\xbf)?\s*(%%matrixmarket|%+ ?matrixmarket\s+matrix\s+(coordinate|array))"
+_PROBES_START = rb"(\xef\xbb\xbf)?#\s*(Probe\s+\d+\s*\(|x( +[-+.\de]+)+\s*(\n#\s*y\s|\Z))"
+_TECPLOT_START = rb"(?i)(\xef\xbb\xbf)?(\s*#.*\n)*+\s*(TITLE|FILETYPE|VARIABLES)\s*="
 _BEFORE_XML = b"\xef\xbb\xbf \t\r\n"  # a byte order mark, and white space
 
 
@@ -112,7 +114,15 @@ def _is_matlab_5(probe: Probe) -> bool:
 
 
 def _is_matrix_market(probe: Probe) -> bool:
-    return probe.head[: len(_MATRIX_MARKET_BANNER)].lower() == _MATRIX_MARKET_BANNER
+    return bool(re.match(_MATRIX_MARKET_BANNER, probe.head))
+
+
+def _is_probes(probe: Probe) -> bool:
+    return b"#" in probe.head[:4] and bool(re.match(_PROBES_START, probe.head))
+
+
+def _may_be_tecplot(probe: Probe) -> bool:
+    return b"variables" in probe.head.lower() and bool(re.match(_TECPLOT_START, probe.head))
 
 
 def _is_zarr(probe: Probe) -> bool:
@@ -172,6 +182,7 @@ FORMATS = (
     Format(_may_be_exodus, "solvers.exodus:Exodus"),
     Format(_starts_with(*_NETCDF3_MAGICS), "arrays.netcdf3.reader:Netcdf3"),
     Format(_is_vtk_xml, "solvers.vtk.reader:Vtk"),
+    Format(_may_be_tecplot, "tables.tecplot.reader:Tecplot"),
     Format(_is_mesh, "solvers.meshes:MeshioFile"),
     Format(_is_matlab_73, "arrays.matlab.reader_v73:MatlabHdf5"),
     Format(_is_hdf5, "arrays.librom:Librom"),
@@ -180,5 +191,6 @@ FORMATS = (
     Format(_is_zarr, "arrays.zarr.reader:Zarr", "arrays.zarr.writer:ZarrWriter", (".zarr",), container=True),
     Format(_is_openfoam, "solvers.openfoam.reader:OpenFoam"),
     Format(_is_matrix_market, "arrays.market:MatrixMarket"),
+    Format(_is_probes, "tables.probes:Probes"),
     TEXT,
 )
