@@ -24,6 +24,19 @@ def _bytes_of(values: Array) -> memoryview:
     return values.reshape(-1).view(np.uint8).data
 
 
+def read_into(name: str, descriptor: int, data: memoryview, offset: int) -> None:
+    """Fill `data` with the bytes from `offset` on, of the file that messages call `name`."""
+    while data:
+        try:
+            count = os.preadv(descriptor, [data], offset)
+        except OSError as error:
+            raise QdeimError(f"{name}: cannot read: {error.strerror}") from error
+        if not count:
+            raise QdeimError(f"{name}: the file ends before its data do; it was cut short or has changed")
+        data = data[count:]
+        offset += count
+
+
 def write_at(descriptor: int, offset: int, values: Array) -> None:
     """Write all the values, in C order, from this byte on."""
     data = _bytes_of(np.ascontiguousarray(values))
@@ -74,7 +87,7 @@ class RawArray:
         data = _bytes_of(values)
         with self.opener() as descriptor:
             for offset, (begin, end) in zip(offsets, pairwise(edges), strict=True):
-                self._read_into(descriptor, data[begin:end], offset)
+                read_into(self.name, descriptor, data[begin:end], offset)
         return values
 
     def _fill(self, descriptor: int, values: Array, offset: int, strides: list[int]) -> None:
@@ -82,7 +95,7 @@ class RawArray:
         extents = [(count - 1) * stride for count, stride in zip(values.shape, strides, strict=True)]
         extent = sum(extents) + values.itemsize  # from its first byte in the file to its last
         if extent == values.nbytes:
-            self._read_into(descriptor, _bytes_of(values), offset)
+            read_into(self.name, descriptor, _bytes_of(values), offset)
             return
 
         # A layer is one `values[index]`.
@@ -96,7 +109,7 @@ class RawArray:
             data = _bytes_of(values)
             for index in range(len(values)):
                 layer = data[index * layer_extent : (index + 1) * layer_extent]
-                self._read_into(descriptor, layer, offset + index * step)
+                read_into(self.name, descriptor, layer, offset + index * step)
         else:
             for index in range(len(values)):
                 self._fill(descriptor, values[index], offset + index * step, strides[1:])
@@ -110,20 +123,8 @@ class RawArray:
         for start in range(0, len(values), layers_per_read):
             layers = values[start : start + layers_per_read]
             cover = np.empty((len(layers) - 1) * step + layer_extent, np.uint8)
-            self._read_into(descriptor, cover.data, offset + start * step)
+            read_into(self.name, descriptor, cover.data, offset + start * step)
             layers[...] = np.ndarray(layers.shape, self.dtype, cover, strides=strides)
-
-    def _read_into(self, descriptor: int, data: memoryview, offset: int) -> None:
-        """Fill `data` with the file's bytes from `offset` on."""
-        while data:
-            try:
-                count = os.preadv(descriptor, [data], offset)
-            except OSError as error:
-                raise QdeimError(f"{self.name}: cannot read: {error.strerror}") from error
-            if not count:
-                raise QdeimError(f"{self.name}: the file ends before its data do; it was cut short or has changed")
-            data = data[count:]
-            offset += count
 
 
 def _run_starts(rows: Array) -> Array:

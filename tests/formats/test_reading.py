@@ -445,3 +445,11 @@ def test_info_is_short_and_says_what_pod_reads(qdeim):
     assert "8 rows x 300 snapshots" in listing
     assert "[bold]a" in listing
     assert qdeim.json("info", "run.h5:steps")["default"]["snapshots"] == 300
+
+
+def test_a_rank_of_librom_with_counts_but_no_matrix():
+    counts = {"snapshot_matrix_num_rows": [2], "snapshot_matrix_num_cols": [3]}
+    write_hdf5("run.000000", {"snapshot_matrix": np.arange(6.0), **counts})
+    write_hdf5("run.000001", counts)
+    with pytest.raises(QdeimError, match=r"run\.000001: lacks the array 'snapshot_matrix'"):
+        read("run.000000")

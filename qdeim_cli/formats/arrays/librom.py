@@ -45,6 +45,14 @@ def _read_across_ranks(readers: list[Reader], starts: list[int], width: int, dty
     return values
 
 
+def _require_array(rank: Hdf5, name: str) -> Entry:
+    """Return an array that every rank's file must have."""
+    for entry in rank.find(name):
+        if entry.name == name:
+            return entry
+    raise QdeimError(f"{rank.path}: lacks the array '{name}'; this rank may have stopped before it had written all")
+
+
 class Librom(Container):
     format = "libROM"
 
@@ -93,10 +101,10 @@ class Librom(Container):
         starts = [0]
         widths = []
         for rank in ranks:
+            pieces.append(_require_array(rank, name))
             with rank.open() as file:
                 height = int(file[f"{stem}_num_rows{interval}"][0])
                 width = int(file[f"{stem}_num_cols{interval}"][0])
-            pieces += rank.find(name)
             starts.append(starts[-1] + height)
             widths.append(width)
             if width != widths[0] or pieces[-1].shape != (height * width,):

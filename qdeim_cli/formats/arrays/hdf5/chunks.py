@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....engine.matrix import READ_THROUGH_BYTES, Array, length
-from ....engine.rawfile import Box, Opener, RawArray, packed_strides
+from ....engine.rawfile import Box, Opener, RawArray, packed_strides, read_into
 from ....errors import QdeimError
 from ...address import Address
 from ...entry import Reader, reading, require_length
@@ -148,9 +148,4 @@ class ChunkedArray:
         edges = [*starts_in_out[begins_run].tolist(), len(out)]
         data = out.data
         for offset, (begin, end) in zip(starts[begins_run].tolist(), pairwise(edges), strict=True):
-            while begin < end:
-                count = os.preadv(descriptor, [data[begin:end]], offset)
-                if not count:
-                    raise QdeimError(f"{self.name}: the file ends before its data do; it was cut short or has changed")
-                begin += count
-                offset += count
+            read_into(self.name, descriptor, data[begin:end], offset)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....engine.matrix import Array
 from ....errors import QdeimError
 from ...entry import Container, Entry, Reader, checked_sparse
 from .elements import (
@@ -206,8 +207,8 @@ class Matlab(Container):
         size = 3 * (header.end - header.start) + 8 * sum(header.shape)
         self.files.require_room(f"{self.path}:{name}", size, _REMEDY)
         stream.position = header.start
-        rows = stream.read_values().astype(np.int32, copy=False)
-        starts = stream.read_values().astype(np.int32, copy=False)  # of each column
+        rows = _cast(stream, stream.read_values(), np.dtype(np.int32))
+        starts = _cast(stream, stream.read_values(), np.dtype(np.int32))  # of each column
         truths = len(rows) if header.dtype.kind == "b" else None
         values = _read_numbers(stream, header, truths)
         count = int(starts[-1])  # the rest is spare room
@@ -216,14 +217,24 @@ class Matlab(Container):
         return checked_sparse(csc_array((values[:count], rows[:count], starts), shape=header.shape))
 
 
+def _cast(stream: ElementStream, values: Array, dtype: np.dtype) -> Array:
+    """Convert stored values to the array's type. Refuse those that it cannot hold, such as NaN among integers."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        converted = values.astype(dtype, copy=False)
+        may_change = dtype.kind in "iu" and not np.can_cast(values.dtype, dtype)
+        if may_change and (converted != values).any():
+            raise stream.damaged("holds values that do not fit their type")
+    return converted
+
+
 def _read_numbers(stream: ElementStream, header: _ArrayHeader, truths: int | None = None) -> Any:
     """Read an array's values as a vector.
 
     MATLAB stores them in the smallest type that holds them, and imaginary parts after the real ones.
     """
-    values = stream.read_values(truths).astype(header.dtype, copy=False)
+    values = _cast(stream, stream.read_values(truths), header.dtype)
     if header.flags & COMPLEX_FLAG:
-        values.imag = stream.read_values().reshape(values.shape)
+        values.imag = _cast(stream, stream.read_values(), values.real.dtype).reshape(values.shape)
     if header.name:  # members have no name here, and were verified when they were listed
         stream.verify()
     return values
