@@ -4,7 +4,7 @@
 index. A *match* gives, for each long axis of `like` that `own` has too, which axis of `own` that is.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,10 +15,21 @@ from ..errors import QdeimError
 from ..formats.entry import Entry, Reader
 from .axes import Axes
 from .inputs import Named
+from .labelled_tables import ROW_NUMBERS
+from .labels import (
+    LabelledAxis,
+    LabelMatch,
+    Warn,
+    find_site_names,
+    is_meant_as_names,
+    list_labelled_axes,
+    match_labels,
+    read_labels,
+    require_complete,
+    warn_of_extras,
+)
 from .layout import Variable, find_row_axes, variable_of
 from .matching import Match, Orders, find_site_orders
-
-Warn = Callable[[str], None]
 
 _SHUFFLED_PIECE = 1 << 20
 _MAX_JUMPS = 2  # an axis that is only reversed or rolled has no more; any other is shuffled
@@ -34,6 +45,75 @@ def shown(variable: Variable) -> str:
     if variable.matlab:
         text += " in MATLAB's column order"
     return text
+
+
+def order_by_labels(
+    array: Named, like: Variable, warn: Warn, axes: Axes | None = None, may_rename: bool = False
+) -> Entry | None:
+    """Return the array with the sites of `like` in their order, along whichever of these axes names them.
+
+    That axis takes the name that it has in `like`. Return None if the array names none of the sites, or if it
+    `may_rename` some and has the others in their places.
+    """
+    name, entry = array
+    names = find_site_names(like)
+    if names is None or entry.sparse:
+        return None
+    is_numbered_alike = names.kind != "label" and names.dimensions[0] in entry.dimensions
+    candidates = [
+        candidate
+        for candidate in list_labelled_axes(entry)
+        if (axes is None or candidate.axis in axes)
+        and candidate.coordinate.name != ROW_NUMBERS
+        and (candidate.coordinate.kind == "label" or not is_numbered_alike)  # `align` compares such numbers
+    ]
+    if not candidates:
+        return None
+    best = _find_best_axis(candidates, read_labels(names))
+    if best is None:
+        return None
+    axis, match = best
+    if may_rename and match.absent and match.keeps_order:
+        return None
+    if list(match.given) != list(match.wanted):
+        require_complete(name, match, "site", warn)
+        warn_of_extras(match, warn)
+        entry = take_along(entry, axis, match.places)
+    old_name = entry.dimensions[axis]
+    others = [other for other in array.entry.companions() if old_name not in other.dimensions]  # type: ignore[misc]
+    dimensions = (*entry.dimensions[:axis], names.dimensions[0], *entry.dimensions[axis + 1 :])
+    return replace(entry, dimensions=dimensions, companions=others.copy)
+
+
+def _find_best_axis(candidates: list[LabelledAxis], wanted: list[str]) -> tuple[int, LabelMatch] | None:
+    """Find the axis that has the most of the wanted labels, and where it has them."""
+    best = None
+    most = 0
+    for candidate in candidates:
+        match = match_labels(wanted, candidate.labels)
+        if match.found > most and (is_meant_as_names(candidate) or not match.absent):
+            best = (candidate.axis, match)
+            most = match.found
+    return best
+
+
+def take_along(entry: Entry, axis: int, places: Array) -> Entry:
+    """Make a view of an array at these places of one axis. It keeps the companions that do not lie along that."""
+    shape = (*entry.shape[:axis], len(places), *entry.shape[axis + 1 :])
+
+    def list_companions() -> list[Entry]:
+        companions = entry.companions() if entry.companions else []
+        return [other for other in companions if entry.dimensions[axis] not in other.dimensions]
+
+    return replace(
+        entry,
+        shape=shape,
+        load=lambda: partial(_read_reordered, entry.load(), axis, places),
+        companions=list_companions,
+        chunks=None,
+        plain_chunks=False,
+        identity=None,
+    )
 
 
 def align(
@@ -59,6 +139,10 @@ def align(
         return entry, axes
 
     orders, differing = find_site_orders(own, like, match)
+    if not repeat and _has_unmatched_labels(own, like, differing):
+        ordered = order_by_labels(array, like, warn, tuple(find_row_axes(entry, axes, own.named)), may_rename=True)
+        if ordered:
+            return align(Named(name, ordered), axes, like, like_name, warn)
     if differing:
         warn(f"differs from {like_name} in the coordinate {', '.join(differing)}; rows are matched by position")
     is_transposed = list(match.values()) != sorted(match.values())
@@ -67,6 +151,12 @@ def align(
     row_axes = find_row_axes(entry, axes, own.named)
     stored_axes = {like_axis: row_axes[own_axis] for like_axis, own_axis in match.items()}
     return _view_on_grid(entry, axes, like, stored_axes, orders), tuple(range(len(axes)))
+
+
+def _has_unmatched_labels(own: Variable, like: Variable, differing: list[str]) -> bool:
+    """Tell whether `like` has labels that `own` may spell otherwise: as other text, or as numbers."""
+    labels = like.coordinate("label") if own.named else None
+    return labels is not None and (labels.name in differing or own.coordinate("label") is None)
 
 
 def _long_axes(variable: Variable) -> list[int]:

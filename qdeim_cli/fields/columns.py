@@ -12,12 +12,16 @@ from ..engine.staging import stage
 from ..engine.views import View
 from ..errors import QdeimError
 from ..formats.cf import base_name
-from ..formats.entry import Entry
+from ..formats.entry import KEYS, Entry
 from ..formats.files import Files
-from .aligning import align, shown
+from ..formats.lookup import listing
+from ..formats.tables.headings import parse_heading
+from .aligning import align, order_by_labels, shown, take_along
 from .axes import as_matrix
 from .inputs import Named, Opened, Source, find_only_array, open_sources
 from .joining import ROWS, joined
+from .labelled_tables import list_headings, read_labelled_table, read_top
+from .labels import find_site_names, is_meant_as_names, list_labelled_axes, list_site_names, read_labels
 from .layout import Layout, Variable
 
 
@@ -51,7 +55,62 @@ def read_column(files: Files, source: Source, role: str, layout: Layout) -> Matr
     return column_of(files, arrays_for(inputs, role, layout), layout)
 
 
+def find_labelled_table(inputs: list[Opened], layout: Layout) -> Named | None:
+    """Read the input as sites x columns, if it is one text table that names some of the layout's sites."""
+    opened = inputs[0]
+    if len(inputs) > 1 or opened.container.format != "text" or not any(map(find_site_names, layout.variables)):
+        return None
+    return read_labelled_table(opened, read_top(opened), [list_site_names(layout)])
+
+
 def arrays_for(inputs: list[Opened], role: str, layout: Layout) -> list[Named]:
+    """Find an array for each variable, if the input has one for each by name. Else find its one array."""
+    table = find_labelled_table(inputs, layout)
+    if table:
+        arrays = _pick_columns(table, role, layout, inputs[0].address.name)
+    else:
+        arrays = _find_arrays(inputs, role, layout)
+        if len(arrays) == 1 and inputs[0].container.format == "array":
+            arrays = _pick_columns(arrays[0], role, layout, picked="")
+    if len(layout.variables) == 1 and arrays[0].entry.shape == (layout.rows, layout.rows):
+        return [_order_square(inputs[0].container.files, arrays[0], layout.variables[0])]
+    return arrays
+
+
+def _pick_columns(table: Named, role: str, layout: Layout, picked: str) -> list[Named]:
+    """Pick from a table the column that the address names, else each variable's, else that named as the role.
+
+    Failing those, keep all but the coordinates.
+    """
+    name, entry = table
+    headings = list_headings(entry)
+    parsed = [parse_heading(heading) for heading in headings]
+    places = {heading.name: place for place, heading in enumerate(parsed)}
+    places |= {heading: place for place, heading in enumerate(headings)}
+    if picked and picked not in places:
+        raise QdeimError(f"{name}: has no column of numbers named '{picked}'; it has {listing(headings)}")
+    choices = [[picked]] if picked else []
+    choices += [[variable.name for variable in layout.variables], [role], [role.removesuffix("s")]]
+    for choice in choices:
+        if all(heading in places for heading in choice):
+            return [Named(name, take_along(entry, 1, np.array([places[heading]]))) for heading in choice]
+    of_values = [place for place, heading in enumerate(parsed) if not heading.role]
+    if len(of_values) == 1:
+        return [Named(name, take_along(entry, 1, np.array(of_values)))]
+    return [table]
+
+
+def _order_square(files: Files, array: Named, variable: Variable) -> Named:
+    """Bring both axes of an n x n array, such as a mass matrix, into the order of the sites that they name."""
+    name, entry = array
+    for axis in (0, 1):
+        ordered = order_by_labels(Named(name, entry), variable, partial(files.warn_once, name), (axis,))
+        if ordered:
+            entry = replace(ordered, dimensions=entry.dimensions)
+    return Named(name, entry)
+
+
+def _find_arrays(inputs: list[Opened], role: str, layout: Layout) -> list[Named]:
     """Find an array for each variable, if the file has them all as `NAME_role` or `NAME`. Else find its one array."""
     opened = inputs[0]
     if len(inputs) == 1 and not opened.address.name and opened.container.format != "text":
@@ -69,7 +128,7 @@ def column_of(files: Files, arrays: list[Named], layout: Layout) -> Matrix:
     """Make an n x 1 matrix from an array for each variable, or from one that holds every row or serves them all."""
     if len(arrays) < len(layout.variables):
         name, entry = arrays[0]
-        if entry.size == layout.rows:
+        if entry.size == layout.rows and follows_rows(entry, layout):
             return stage(files.engine, View(as_matrix(name, entry, ())))
         arrays = [arrays[0] for _ in layout.variables]
     parts = [
@@ -79,9 +138,49 @@ def column_of(files: Files, arrays: list[Named], layout: Layout) -> Matrix:
     return stage(files.engine, View(joined(parts, ROWS)))
 
 
+def follows_rows(entry: Entry, layout: Layout) -> bool:
+    """Tell whether an array can be taken row by row: it names none of the sites, or names that of each row in turn."""
+    site_names = set(list_site_names(layout))
+    if not site_names:
+        return True
+    given = [axis.labels for axis in list_labelled_axes(entry) if site_names.intersection(axis.labels)]
+    if not given:
+        return True
+    by_row = []
+    for variable in layout.variables:
+        names = find_site_names(variable)
+        if names:
+            labels = read_labels(names)
+            by_row += [labels[place] for place in variable.places(np.arange(variable.size), names.dimensions)]
+    return by_row in given
+
+
+def order_sites(files: Files, array: Named, variable: Variable) -> Entry | None:
+    """Bring an array's sites into the variable's order by their labels.
+
+    Return None if it must be taken by position, and warn if it has labels all the same.
+    """
+    name, entry = array
+    warn = partial(files.warn_once, name)
+    ordered = order_by_labels(array, variable, warn)
+    if ordered:
+        return ordered
+    if entry.dimensions[:1] == (KEYS,):
+        raise QdeimError(f"{name}: none of the dict's keys is the label of a site of '{variable.name}'")
+    names = variable.coordinate("label")
+    for axis in list_labelled_axes(entry) if names else []:
+        if names and is_meant_as_names(axis) and len(axis.labels) == names.entry.size:
+            warn(f"no site has any of its labels, such as '{axis.labels[0]}'; rows are matched by position")
+            break
+    return None
+
+
 def _broadcast(files: Files, array: Named, variable: Variable, rows: int) -> Matrix:
     """Make a column over one variable's rows, repeating the array as needed. `rows` counts those of all variables."""
     name, entry = array
+    is_by_row = entry.long_axes == 1 and entry.size == variable.size and len(variable.shape) > 1
+    if not (is_by_row and follows_rows(entry, Layout((variable,)))):
+        entry = order_sites(files, array, variable) or entry
     if entry.shape == () or (entry.size == 1 and variable.size > 1):
         raise QdeimError(f"{name}: has 1 value, but there are {rows} rows")
     if _is_flat_list_of_sites(entry, variable):

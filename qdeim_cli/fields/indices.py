@@ -1,6 +1,8 @@
 """Read sets of rows, which are given as indices, as a mask, or as a table of sites."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +12,17 @@ from ..engine.rows import RowMask
 from ..errors import QdeimError
 from ..formats.entry import Entry, held, reading
 from ..formats.files import Files
+from ..formats.tables.headings import parse_heading
 from .axes import as_matrix
 from .columns import arrays_for, column_of
-from .inputs import Named, Opened, Source, open_sources
+from .inputs import Named, Opened, Source, open_object, open_sources
+from .labels import is_padded, list_site_names, match_labels
 from .layout import Layout
-from .site_tables import Records, SiteFinder, find_disagreement, parse_numbers
+from .site_tables import Records, SiteFinder, find_disagreement, kind_of_heading, parse_numbers
 
 _BATCH = 1 << 16
 _PAGE_BYTES = 4096
+_FLAGS = frozenset(("0", "1", "0.0", "1.0", "true", "false"))
 
 
 class Indices(NamedTuple):
@@ -68,17 +73,66 @@ class _RowSetReader:
 
     def read(self, source: Source, barred: RowMask | None) -> tuple[str, Iterable[Array]]:
         """Return the input's name, and batches of its rows, counted from 0."""
-        inputs = open_sources(self._files, source, self._role, plain=True)
-        records = self._read_records(inputs)
-        if records:
-            name = str(inputs[0].address)
+        inputs = self._open(source)
+        name = str(inputs[0].address)
+        records = self._read_records(inputs) or self._read_numbers_as_labels(inputs)
+        if records and not self._is_table_of_flags(records):
             rows = self._read_index_column(name, records)
             if rows is None:
-                rows = SiteFinder(self._files.engine, self._basis, self._layout, barred).find_rows(name, records)
+                warn = partial(self._files.warn_once, name)
+                rows = SiteFinder(self._files.engine, self._basis, self._layout, barred, warn).find_rows(name, records)
             if rows is not None:
                 return name, [rows]
+            _refuse_positions(name, records)
         arrays = arrays_for(inputs, self._role, self._layout)
         return arrays[0].name, self._read_arrays(arrays)
+
+    @cached_property
+    def _site_names(self) -> list[str]:
+        return list_site_names(self._layout)
+
+    def _open(self, source: Source) -> list[Opened]:
+        """Open the source. A list of texts is one of labels if any names a site, and otherwise one of paths."""
+        texts = [item for item in source if isinstance(item, str)] if isinstance(source, list | tuple) else []
+        if texts and match_labels(texts, self._site_names).found:
+            return [open_object(self._files, source, self._role)]
+        return open_sources(self._files, source, self._role, plain=True)
+
+    def _read_numbers_as_labels(self, inputs: list[Opened]) -> Records | None:
+        """Read a bare list of numbers as labels, if it names sites and cannot be indices. Warn if it can be both."""
+        opened = inputs[0]
+        if len(inputs) > 1 or opened.address.name or opened.container.format != "text":
+            return None
+        numbers = {name for name in self._site_names if name.isdecimal()}
+        if not numbers:
+            return None
+        with reading(str(opened.address)):
+            lines = list(islice(opened.container.split_lines(), len(self._site_names) + 1))
+        is_list = len(lines) == 1 or all(len(line) == 1 for line in lines)
+        fields = [field for line in lines for field in line if field]
+        if not is_list or not all(map(str.isdecimal, fields)) or not numbers.intersection(fields):
+            return None
+
+        rows = [int(field) - self._one_based for field in fields]
+        are_indices = all(0 <= row < self._layout.rows for row in rows) and not any(map(is_padded, fields))
+        if not are_indices:
+            self._files.opened(opened.address)
+            return {"label": fields}
+        if numbers.issuperset(fields) and len(set(fields)) == len(fields):
+            labels = [self._site_names[row] for row in rows if row < len(self._site_names)]
+            if labels != fields:
+                advice = "head the list `label` if it names sites, or `index` if not"
+                self._files.warn_once(str(opened.address), f"its numbers are taken as indices, not labels; {advice}")
+        return None
+
+    def _is_table_of_flags(self, records: Records) -> bool:
+        """Tell whether a table is a mask: it has a label and a flag for every site, and nothing else."""
+        others = [heading for heading in records if parse_heading(heading).role != "label"]
+        if len(records) != 2 or len(others) != 1 or "index" in records:
+            return False
+        flags = [field.lower() for field in records[others[0]]]
+        is_dimension = any(others[0] in variable.dimensions for variable in self._layout.variables)
+        return not is_dimension and _FLAGS.issuperset(flags) and 0 < len(self._site_names) <= len(flags)
 
     def _read_records(self, inputs: list[Opened]) -> Records | None:
         """Read the input as text, if it is one whole table with a header."""
@@ -87,7 +141,7 @@ class _RowSetReader:
             return None
         with reading(str(address)):
             records = container.records()
-        if records:
+        if records and container.format != "array":
             self._files.opened(address)
         return records
 
@@ -132,10 +186,18 @@ class _RowSetReader:
         name, entry = arrays[0]
         layout = self._layout
         can_broadcast = len(layout.variables) > 1 or len(layout.variables[0].shape) > 1
-        if entry.size != layout.rows and not can_broadcast:
+        has_labels = bool(entry.dimensions and self._site_names)
+        if entry.size != layout.rows and not can_broadcast and not has_labels:
             raise QdeimError(f"{name}: the mask of 0 and 1 has {entry.size} values, but there are {layout.rows} rows")
         for start, flags in _read_batches(column_of(self._files, arrays, layout)):
             yield start + np.flatnonzero(flags)
+
+
+def _refuse_positions(name: str, records: Records) -> None:
+    """Refuse a table of positions that the model could not place, whose numbers would pass for indices."""
+    kinds = set(map(kind_of_heading, records))
+    if kinds >= {"latitude", "longitude"} or kinds >= {"x", "y"}:
+        raise QdeimError(f"{name}: gives positions, but the model has no such coordinates; give labels or indices")
 
 
 def _concatenate(batches: Iterable[Array]) -> Array:

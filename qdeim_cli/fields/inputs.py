@@ -92,6 +92,13 @@ def open_sources(files: Files, sources: Source | Sequence[Source], role: str, pl
     return inputs
 
 
+def open_object(files: Files, source: Any, name: str) -> Opened:
+    """Open an object in memory, which messages call by this name."""
+    from ..formats.arrays.memory import Memory
+
+    return Opened(Address(name), Memory(name, source, files))
+
+
 def _list_sources(sources: Any) -> Sequence[Any]:
     """Tell a list of sources from a single one, which may itself be a list of numbers."""
     if isinstance(sources, Iterator):
@@ -113,9 +120,7 @@ def _open_source(files: Files, source: Any, role: str) -> list[Opened]:
     if hasattr(source, "as_source"):  # one of our results
         source = source.as_source()
     if not isinstance(source, str | os.PathLike):
-        from ..formats.arrays.memory import Memory
-
-        return [Opened(Address(role), Memory(role, source, files))]
+        return [open_object(files, source, role)]
     inputs = []
     for address in expand_address(os.fspath(source)):
         with reading(str(address)):

@@ -78,10 +78,15 @@ def _pair_coordinates(own: Variable, like: Variable, match: Match) -> list[_Coor
     return pairs
 
 
-def are_close(values: Array, expected: Array, kind: str | None) -> bool:
-    """Tell whether two vectors of a coordinate of this kind differ only by rounding. NaN is close to any number."""
+def are_close(values: Array, expected: Array, kind: str | None, skip_missing: bool = False) -> bool:
+    """Tell whether two vectors of a coordinate of this kind differ only by rounding.
+
+    NaN is close only to NaN, or with `skip_missing` to any number.
+    """
     if kind == "label":
         return bool(np.array_equal(values, expected))
+    if not skip_missing and (np.isnan(values) != np.isnan(expected)).any():
+        return False
     with np.errstate(invalid="ignore", over="ignore"):  # a coordinate may be infinite where a site is unused
         if kind == "longitude":
             gaps = np.abs((values - expected + 180) % 360 - 180)
@@ -150,6 +155,7 @@ def _rank_values(values: Array, kind: str | None) -> Array:
         rounding = _ROUNDING * np.nanmax(np.abs(values))
         mean_spacing = np.ptp(distinct) / len(values)
         starts_rank = np.diff(distinct) > min(rounding, mean_spacing / 4)
+    starts_rank |= np.isnan(distinct[1:])
     return np.append(0, np.cumsum(starts_rank))[places]
 
 
@@ -166,9 +172,18 @@ def _find_reversals(
         reversals = {axis: np.arange(like.shape[axis])[::-1] for axis in compress(axes, is_reversed)}
         candidate = orders | reversals
         own_rows = _to_own_rows(own, like, match, candidate, rows)
-        if all(are_close(own.at(pair.own, own_rows), like.at(pair.like, rows), pair.like.kind) for pair in curvilinear):
+        samples = [(own.at(pair.own, own_rows), like.at(pair.like, rows), pair.like.kind) for pair in curvilinear]
+        if all(_agree_where_given(*sample) for sample in samples):
             return candidate
     return None
+
+
+def _agree_where_given(values: Array, expected: Array, kind: str | None) -> bool:
+    """Compare a grid's coordinates, which one file may blank on land and another not. Some must be given in both."""
+    if kind == "label":
+        return are_close(values, expected, kind)
+    overlap = (~np.isnan(values) & ~np.isnan(expected)).any()
+    return are_close(values, expected, kind, skip_missing=bool(overlap))
 
 
 def _to_own_rows(own: Variable, like: Variable, match: Match, orders: Orders, rows: Array) -> Array:

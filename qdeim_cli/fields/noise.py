@@ -9,6 +9,7 @@ from ..errors import QdeimError, UsageError
 from ..formats.files import Files
 from .columns import per_variable, read_column
 from .inputs import Source
+from .labels import list_site_names, match_labels
 from .layout import Layout
 
 NoiseLevels = float | Source | Mapping[str, float] | Sequence[str] | None
@@ -41,6 +42,9 @@ def read_noise(files: Files, given: NoiseLevels, layout: Layout) -> Matrix | Non
         return NotNegative(read_column(files, given, "noise", layout))  # type: ignore[arg-type]
 
     names = [variable.name for variable in layout.variables]
+    site_names = [] if set(levels) <= {_ALL_OTHERS, *names} else list_site_names(layout)
+    if match_labels(site_names, list(levels)).found:
+        return _read_by_site(files, levels, site_names, layout)
     for name, level in levels.items():
         if not 0 <= level < math.inf:
             raise UsageError(f"--noise must be a finite number that is not negative, not {level}")
@@ -55,9 +59,17 @@ def read_noise(files: Files, given: NoiseLevels, layout: Layout) -> Matrix | Non
     return per_variable("--noise", layout, by_variable)
 
 
+def _read_by_site(files: Files, levels: dict[str, float], site_names: list[str], layout: Layout) -> Matrix:
+    """Make the n x 1 matrix from levels by the labels of sites, and perhaps one for all the others."""
+    by_label = {label: level for label, level in levels.items() if label != _ALL_OTHERS}
+    if _ALL_OTHERS in levels:
+        by_label |= dict.fromkeys(match_labels(site_names, list(by_label)).absent, levels[_ALL_OTHERS])
+    return NotNegative(read_column(files, by_label, "noise", layout))  # type: ignore[arg-type]
+
+
 def _parse_levels(given: NoiseLevels) -> dict[str, float] | None:
     """Parse numbers and VARIABLE=NUMBER into levels by variable. Return None if a file or an array was given."""
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
         return {str(name): float(level) for name, level in given.items()}
     if isinstance(given, int | float):
         return {_ALL_OTHERS: float(given)}

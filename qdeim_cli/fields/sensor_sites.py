@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.matrix import Array, Matrix
+from ..engine.matrix import Array
 from ..errors import QdeimError
 from .layout import EARTH_RADIUS, Layout, Variable
 from .sites import positions
@@ -17,11 +17,6 @@ class Spacing(NamedTuple):
 
     positions: Callable[[Array], Array]  # from k rows to their k x d positions
     distance: float
-
-
-def space_by_nodes(nodes: Matrix, distance: float) -> Spacing:
-    """Measure distances between given nodes, which the rows run through once for each variable."""
-    return Spacing(lambda rows: nodes.take(rows % nodes.shape[0]).real, distance)
 
 
 def space_by_layout(layout: Layout, distance: float) -> Spacing:

@@ -3,6 +3,7 @@
 A table's *records* are its columns, as text, by their headings.
 """
 
+import math
 import re
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +17,10 @@ from ..engine.sweep import Engine
 from ..errors import QdeimError
 from ..formats.cf import kind_of
 from ..formats.entry import held
-from .layout import Coordinate, Layout, Variable
+from ..formats.tables.headings import parse_heading
+from ..linalg.dense import spread
+from .labels import ABSENT, Warn, find_site_names, match_labels, read_labels, warn_of_case
+from .layout import EARTH_RADIUS, Coordinate, Layout, Variable
 from .matching import are_close
 from .sites import positions, unquote_formula
 
@@ -28,7 +32,12 @@ _NearestRows = tuple[Array, Array]
 _BATCH = 1 << 16
 _LABEL_HEADINGS = ("label", "", "name", "station", "site", "id")  # the best first
 _BEFORE_UNITS = re.compile(r"[ (\[]")  # as in "lat (deg)"
+_KINDS_BY_ROLE = {"lat": "latitude", "lon": "longitude", "x": "x", "y": "y", "z": "z"}
 _SPREADSHEET_ROUNDING = 1e-4
+_SAMPLED_SITES = 20_000
+_SPACING_PROBES = 200
+_NEIGHBOURS = 4  # the spacing at a site is its distance from the farthest of these
+_FAR = 2  # times the spacing
 
 
 class _CoordinateColumn(NamedTuple):
@@ -49,9 +58,10 @@ def parse_numbers(name: str, fields: list[str]) -> Array:
 def _find_columns(variable: Variable, records: Records, lines: list[int]) -> list[_CoordinateColumn]:
     """Find the variable's coordinates in these lines of the table, by name or else by what they measure."""
     by_name = {unquote_formula(heading).lower(): fields for heading, fields in records.items()}
-    by_kind = {_kind_of_heading(heading): fields for heading, fields in by_name.items()}
-    for heading in _LABEL_HEADINGS:
-        if heading in by_name:
+    by_kind = {kind_of_heading(heading): fields for heading, fields in by_name.items()}
+    other_label_headings = [heading for heading in by_name if parse_heading(heading).role == "label"]
+    for heading in (*_LABEL_HEADINGS, *other_label_headings):
+        if heading in by_name and heading != "index":
             by_kind["label"] = by_name[heading]
             break
 
@@ -60,13 +70,18 @@ def _find_columns(variable: Variable, records: Records, lines: list[int]) -> lis
         fields = by_name.get(coordinate.name.lower())
         if not fields and coordinate.kind and coordinate is variable.coordinate(coordinate.kind):
             fields = by_kind.get(coordinate.kind)
+        if not fields and coordinate is find_site_names(variable) and "index" not in by_name:
+            fields = by_kind.get("label")
         if fields:
             columns.append(_CoordinateColumn(coordinate, [fields[line] for line in lines]))
     return columns
 
 
-def _kind_of_heading(heading: str) -> str | None:
-    """Tell what a column measures, as if it were an array named by the heading's first word."""
+def kind_of_heading(heading: str) -> str | None:
+    """Tell what a column measures, by its heading's role, or as if it were an array named by its first word."""
+    role = parse_heading(heading).role
+    if role in _KINDS_BY_ROLE:
+        return _KINDS_BY_ROLE[role]
     first_word = _BEFORE_UNITS.split(heading)[0]
     return kind_of(held(first_word, np.empty(0)))
 
@@ -91,7 +106,7 @@ def _agrees(name: str, column: _CoordinateColumn, actual: Array) -> bool:
         labels = [unquote_formula(text).lstrip("0") for text in column.fields]
         return labels == [text.lstrip("0") for text in actual]
     given = parse_numbers(name, column.fields)
-    if are_close(given, actual, kind):
+    if are_close(given, actual, kind, skip_missing=True):
         return True
     with np.errstate(invalid="ignore"):  # a missing coordinate makes the tolerance NaN
         return np.allclose(given, actual, _SPREADSHEET_ROUNDING, _SPREADSHEET_ROUNDING * np.abs(actual).max())
@@ -100,7 +115,8 @@ def _agrees(name: str, column: _CoordinateColumn, actual: Array) -> bool:
 class SiteFinder:
     """Finds the rows of a basis at the sites that a table gives. No position is matched to a `barred` row."""
 
-    def __init__(self, engine: Engine, basis: Matrix, layout: Layout, barred: RowMask | None) -> None:
+    def __init__(self, engine: Engine, basis: Matrix, layout: Layout, barred: RowMask | None, warn: Warn) -> None:
+        self._warn = warn
         self._engine = engine
         self._basis = basis
         self._layout = layout
@@ -144,20 +160,29 @@ class SiteFinder:
 
         Labels serve if the variable knows them all. Otherwise a line stands for the site nearest to its position.
         """
-        labelled = [column for column in columns if column.coordinate.kind == "label"]
-        numeric = [column for column in columns if column.coordinate.kind != "label"]
+        names = find_site_names(variable)
+        labelled = [column for column in columns if column.coordinate is names or column.coordinate.kind == "label"]
+        numeric = [column for column in columns if column not in labelled]
         if labelled:
             coordinate, fields = labelled[0]
-            labels = [unquote_formula(text) for text in fields]
-            if not numeric or set(labels) <= set(coordinate.all()):
-                return [coordinate], [(label,) for label in labels]
+            match = match_labels([unquote_formula(text) for text in fields], read_labels(coordinate))
+            if not numeric or not match.absent:
+                warn_of_case(match.reversed(), "site", self._warn)
+                values = coordinate.all().tolist()
+                return [coordinate], [(None if place == ABSENT else values[place],) for place in match.places]
 
         coordinates = [column.coordinate for column in numeric]
         points = positions(coordinates, [parse_numbers(name, column.fields) for column in numeric])
         if not np.isfinite(points).all():
             raise QdeimError(f"{name}: a line lacks one of its coordinates")
         visit = partial(self._find_nearest, variable, start, coordinates, points)
-        _, nearest = self._engine.sweep("Finding sites", [self._basis], visit, _keep_nearer)
+        distances, nearest = self._engine.sweep("Finding sites", [self._basis], visit, _keep_nearer)
+        is_far = distances > _FAR * _measure_spacing(variable, coordinates, nearest)
+        if is_far.any():
+            line = int(np.argmax(np.where(is_far, distances, 0)))
+            position = ", ".join(f"{column.coordinate.name} {column.fields[line]}" for column in numeric)
+            distance = _describe_distance(coordinates, distances[line])
+            self._warn(f"the nearest usable site of '{variable.name}' to {position} is {distance} away")
         return coordinates, _read_keys(variable, coordinates, nearest)
 
     def _find_nearest(
@@ -176,6 +201,33 @@ class SiteFinder:
             return np.full(len(points), np.inf), np.zeros(len(points), np.int64)
         distances, places = KDTree(sites[has_position]).query(points)
         return distances, own_rows[has_position][places]
+
+
+def _measure_spacing(variable: Variable, coordinates: list[Coordinate], own_rows: Array) -> Array:
+    """Estimate how far apart the sites are around each of these rows, but no less than they typically are."""
+    from scipy.spatial import KDTree
+
+    def locate(rows: Array) -> Array:
+        return positions(coordinates, [variable.at(coordinate, rows) for coordinate in coordinates])
+
+    sample = locate(spread(variable.size, _SAMPLED_SITES))
+    sample = np.unique(sample[np.isfinite(sample).all(axis=1)], axis=0)
+    centres = locate(own_rows)
+    if len(sample) < 2 or not np.isfinite(centres).all():
+        return np.full(len(own_rows), np.inf)
+    tree = KDTree(sample)
+    farthest = [1 + min(_NEIGHBOURS, len(sample) // 2)]  # the nearest is the site itself
+    typical, _ = tree.query(sample[spread(len(sample), _SPACING_PROBES)], farthest)
+    local, _ = tree.query(centres, farthest)
+    return np.asarray(np.maximum(local[:, 0], np.median(typical)))
+
+
+def _describe_distance(coordinates: list[Coordinate], straight: float) -> str:
+    """Write a straight distance between positions, on the globe as km along the surface."""
+    if {coordinate.kind for coordinate in coordinates} != {"latitude", "longitude"}:
+        return f"{straight:.3g}"
+    along_surface = 2 * EARTH_RADIUS * math.asin(min(1, straight / 2 / EARTH_RADIUS))
+    return f"{along_surface:,.1f} km"
 
 
 def _keep_nearer(first: _NearestRows, second: _NearestRows) -> _NearestRows:

@@ -21,6 +21,7 @@ from .files import Files
 
 Reader = Callable[[Box], Array]
 
+KEYS = "dict_key"  # the dimension along the keys of a Python dict
 _COMPLEX_FIELDS = {("real", "imag"), ("r", "i"), ("re", "im")}
 # NetCDF has no complex type; by convention a last dimension with one of these names holds the two parts.
 _COMPLEX_DIMENSIONS = {"_pfnc_complex", "complex", "ri"}
@@ -168,6 +169,10 @@ class Container(ABC):
     def records(self) -> dict[str, list[str]] | None:
         """Return each column's fields as text, if this is a small table with a header, and otherwise None."""
         return None
+
+    def split_lines(self) -> Iterator[list[str]]:
+        """Yield each line's fields as text, if this is a text table."""
+        return iter(())
 
     def names(self) -> list[str]:
         """Return the names to offer when one is not found."""

@@ -7,9 +7,9 @@ from typing import Annotated
 from ..errors import UsageError
 from ..fields.columns import read_column
 from ..fields.inputs import Source
-from ..fields.nodes import read_nodes
+from ..fields.nodes import with_coordinates
 from ..fields.noise import NotNegative, read_noise
-from ..fields.sensor_sites import SharedSites, space_by_layout, space_by_nodes
+from ..fields.sensor_sites import SharedSites, space_by_layout
 from ..model.model import Model
 from ..option import Option
 from ..selection.problem import Network
@@ -49,10 +49,8 @@ class Sensing:
         layout = model.layout
         network = Network(model.deviations("--method minerror"))
         if self.min_distance:
-            if coordinates is None:
-                spacing = space_by_layout(layout, self.min_distance)
-            else:
-                spacing = space_by_nodes(read_nodes(run.files, coordinates, layout.rows), self.min_distance)
+            located = layout if coordinates is None else with_coordinates(run.files, coordinates, layout)
+            spacing = space_by_layout(located, self.min_distance)
             network = network._replace(positions=spacing.positions, spacing=spacing.distance)
         network = network._replace(noise=read_noise(run.files, self.noise, layout))
         if self.costs is not None:

@@ -94,7 +94,7 @@ def select(
     settings: Settings,
     plot: options.Plot = None,
     coordinates: Annotated[
-        Source | None, Option("--coordinates FILE", "For the plot or --min-distance: each row's x, y and perhaps z.")
+        Source | None, Option("--coordinates FILE", "For the plot or --min-distance: sites' x, y, z or lat, lon.")
     ] = None,
     grid: Annotated[str | None, Option("--grid SHAPE", "For the plot: the rows' grid, such as 89x180.")] = None,
 ) -> SelectResult:

@@ -12,7 +12,7 @@ import numpy as np
 from ..engine.matrix import Array
 from ..engine.sweep import Engine
 from ..fields.layout import Layout
-from .cells import NOT_SHOWN, Cells, Locate
+from .cells import NOT_SHOWN, Cells
 from .sheet import Sheet
 
 
@@ -28,12 +28,12 @@ class _Extremes(NamedTuple):
 class Canvas:
     """A sink for the first `layers` columns. Each cell keeps its value of largest size, so rows may come twice."""
 
-    def __init__(self, layout: Layout, layers: int = 1, locate: Locate | None = None) -> None:
+    def __init__(self, layout: Layout, layers: int = 1) -> None:
         self._layers = layers
         self._lock = threading.Lock()
         self._variables = []
         for variable, first_row in zip(layout.variables, layout.starts, strict=False):
-            cells = Cells(variable, locate)
+            cells = Cells(variable)
             blank = np.full((math.prod(cells.shape), layers), np.nan)
             rows = slice(first_row, first_row + variable.size)
             self._variables.append(_Extremes(rows, cells, highs=blank, lows=blank.copy()))

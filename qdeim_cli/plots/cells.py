@@ -5,7 +5,6 @@ Levels and components are laid over each other.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,8 +13,6 @@ from ..fields.layout import Coordinate, Variable
 from ..formats.entry import text_of
 from ..linalg.dense import spread
 from .sheet import Sheet, with_units
-
-Locate = Callable[[Array], Array]  # gives K rows of a variable their positions: K x 1, 2 or 3
 
 NOT_SHOWN = -1
 
@@ -39,13 +36,11 @@ def _choose_axes(variable: Variable) -> list[Coordinate]:
     return varying[:2] if varying else axes[:1]
 
 
-def _choose_dimensions(variable: Variable, axes: list[Coordinate], is_located: bool) -> tuple[str, ...]:
+def _choose_dimensions(variable: Variable, axes: list[Coordinate]) -> tuple[str, ...]:
     """Choose the dimensions along which the cells differ, in the variable's order."""
     of_axes = tuple(name for axis in axes for name in axis.dimensions)
     if of_axes:
         shown = of_axes
-    elif is_located:
-        shown = variable.dimensions[-1:]
     elif variable.site_dimensions:
         shown = variable.site_dimensions[-2:]
     else:
@@ -69,18 +64,17 @@ def _choose_aspect(axes: list[Coordinate], low: Array, high: Array) -> float | N
 
 
 class Cells:
-    """One variable's cells. They lie where `locate` says, or else at its coordinates, or else at its indices."""
+    """One variable's cells. They lie at its coordinates, or else at its indices."""
 
-    def __init__(self, variable: Variable, locate: Locate | None) -> None:
+    def __init__(self, variable: Variable) -> None:
         self._variable = variable
-        self._locate = locate
-        self._axes = [] if locate else _choose_axes(variable)
-        self._dimensions = _choose_dimensions(variable, self._axes, is_located=locate is not None)
+        self._axes = _choose_axes(variable)
+        self._dimensions = _choose_dimensions(variable, self._axes)
         self._extents = tuple(variable.shape[variable.dimensions.index(name)] for name in self._dimensions)
 
         self._sample: Array | None = None  # the sites that a cloud shows, in ascending order
-        has_positions = locate is not None or any(axis.dimensions for axis in self._axes)
-        if len(self._extents) == 2:
+        has_positions = any(axis.dimensions for axis in self._axes)
+        if len(self._extents) == 2 and len(self._axes) != 1:
             self.shape = tuple(min(extent, _GRID_SIDE) for extent in self._extents)
         elif has_positions:
             self._sample = spread(math.prod(self._extents), _CLOUD_SITES)
@@ -114,9 +108,6 @@ class Cells:
             axes = [self._axes[direction] for direction in plane]
             labels = [with_units(axis.name, _units_of(axis)) for axis in axes]
             downward = axes[-1].entry.attributes.get("positive") == "down"
-        elif self._locate:
-            labels = ["xyz"[direction] for direction in plane]
-            downward = False
         else:  # as a matrix is printed
             labels = [self._dimensions[-1 - direction] for direction in plane]
             downward = True
@@ -154,8 +145,6 @@ class Cells:
 
     def _find_positions(self, rows: Array) -> Array:
         """Return where K rows lie: K x 1, 2 or 3."""
-        if self._locate:
-            return self._locate(rows)
         if self._axes:
             columns = [self._variable.at(axis, rows) for axis in self._axes]
         else:

@@ -14,7 +14,7 @@ from ..errors import QdeimError, UsageError
 from ..fields.dates import numpy_dates
 from ..fields.inputs import Source
 from ..fields.layout import Layout, Variable
-from ..fields.nodes import read_nodes
+from ..fields.nodes import with_coordinates
 from ..formats.cf import attribute
 from ..formats.entry import whole
 from ..formats.files import Files
@@ -42,7 +42,7 @@ def prepare_point_map(
     if grid is not None:
         canvas = _make_grid_canvas(basis, grid)
     elif coordinates is not None:
-        canvas = _make_mesh_canvas(files, basis, coordinates)
+        canvas = Canvas(with_coordinates(files, coordinates, model.layout))
     else:
         canvas = Canvas(model.layout)
 
@@ -76,19 +76,6 @@ def _make_grid_canvas(basis: Matrix, grid: str) -> Canvas:
     if len(shape) == 1:
         return Canvas(Layout.bare(rows))
     return Canvas(_make_layered_layout(rows, {"grid row": shape[-2], "grid column": shape[-1]}))
-
-
-def _make_mesh_canvas(files: Files, basis: Matrix, source: Source) -> Canvas:
-    """Make the canvas for --coordinates, which reads only the nodes that are drawn."""
-    nodes = stage(files.engine, read_nodes(files, source, basis.shape[0], for_plot=True))
-    count = nodes.shape[0]
-
-    def locate(rows: Array) -> Array:
-        wanted, places = np.unique(rows % count, return_inverse=True)
-        positions, _ = files.engine.gather(nodes, wanted)
-        return positions.real[places]
-
-    return Canvas(_make_layered_layout(basis.shape[0], {"node": count}), locate=locate)
 
 
 def make_mode_canvas(layout: Layout, rank: int) -> Canvas | None:

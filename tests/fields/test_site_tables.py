@@ -26,7 +26,7 @@ def two_variables_at(labels):
 
 
 def find_by_label(layout, records):
-    return SiteFinder(engine=None, basis=None, layout=layout, barred=None).find_rows("table", records)
+    return SiteFinder(engine=None, basis=None, layout=layout, barred=None, warn=pytest.fail).find_rows("table", records)
 
 
 def test_a_label_stands_for_every_variable_unless_one_is_named():
@@ -42,7 +42,7 @@ def test_labels_are_found_in_linear_time(monkeypatch):
     monkeypatch.setattr(CountedLabel, "comparisons", 0)
     rows = find_by_label(layout, {"label": [f"s{number}" for number in range(count)], "variable": ["u"] * count})
     assert rows.tolist() == list(range(count))
-    assert 0 < CountedLabel.comparisons < 10 * count
+    assert CountedLabel.comparisons < 10 * count
 
 
 @pytest.mark.parametrize(

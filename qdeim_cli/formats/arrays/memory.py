@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...errors import QdeimError
 from ..attributes import DECODING
 from ..cf import labels_from
-from ..entry import Container, Entry, held, is_numeric, whole
+from ..entry import KEYS, Container, Entry, held, is_numeric, whole
 from ..files import Files
+from ..tables.headings import parse_heading
 from .python_array import array_entry
+
+# The inputs that are about sites, so that a dict's keys and a column such as `name` can only be labels.
+_ROLES_BY_SITE = ("values", "weights", "mean", "noise", "costs", "coordinates", "keep", "exclude", "indices")
 
 
 class Contents(NamedTuple):
@@ -36,13 +41,29 @@ class Memory(Container):
 
     def __init__(self, role: str, source: Any, files: Files) -> None:
         super().__init__(role, files)
+        self._source = source
+
+    @cached_property
+    def _contents(self) -> Contents:
+        source = self._source
         if isinstance(source, Contents):
-            self._contents = source
-        elif hasattr(source, "data_vars"):  # an xarray.Dataset
-            arrays = [_describe_data_array(role, name, array) for name, array in source.data_vars.items()]
-            self._contents = Contents([entry for entry in arrays if entry], source.attrs)
-        else:
-            self._contents = Contents([_describe_lone_array(role, source)], {})
+            return source
+        if hasattr(source, "data_vars"):
+            return _describe_dataset(self.path, source)
+        return Contents([_describe_lone_array(self.path, source)], {})
+
+    def records(self) -> dict[str, list[str]] | None:
+        """Return as text a list of labels, or the columns of a DataFrame or dict that has headings such as `name`."""
+        source = self._source
+        if _has_known_headings(source):
+            return {str(heading): list(map(str, np.asarray(source[heading]).tolist())) for heading in source}
+        if isinstance(source, set | frozenset):
+            source = sorted(source, key=str)
+        holds_objects = getattr(getattr(source, "dtype", None), "kind", "") in ("O", "U", "T")
+        is_vector = isinstance(source, list | tuple) or (holds_objects and source.ndim == 1)
+        if not is_vector or not len(source) or not isinstance(np.asarray(source[:1]).tolist()[0], str):
+            return None
+        return {"label": list(map(str, np.asarray(source).tolist()))}
 
     def entries(self) -> list[Entry]:
         return [entry for entry in self._contents.entries if is_numeric(entry.dtype)]
@@ -57,16 +78,90 @@ class Memory(Container):
         return self._contents.attributes
 
 
+def _describe_dataset(role: str, dataset: Any) -> Contents:
+    """Describe an xarray.Dataset. One that has only coordinates has those for its arrays."""
+    arrays = dataset.data_vars or dataset.coords
+    entries = []
+    for name, array in arrays.items():
+        entry = _describe_data_array(role, name, array)
+        if entry:
+            entries.append(entry)
+        elif array.dtype.kind in "OSU" and array.ndim == 1:
+            entries += _describe_coordinate(str(name), array, tuple(map(str, array.dims)), array.attrs)
+    return Contents(entries, dataset.attrs)
+
+
+def _has_known_headings(source: Any) -> bool:
+    """Tell whether an object is a DataFrame or a dict of columns, with a heading such as `name`, `lat` or `time`."""
+    if isinstance(source, dict):
+        if not all(np.ndim(column) == 1 for column in source.values()):
+            return False
+    elif not (hasattr(source, "iloc") and source.ndim == 2):
+        return False
+    # Stations are often called X, Y or T, and coordinates seldom.
+    return any(parse_heading(heading).role for heading in map(str, source) if heading not in ("X", "Y", "Z"))
+
+
 def _describe_lone_array(role: str, source: Any) -> Entry:
-    """Describe one array, with the labels that pandas or xarray give its axes."""
+    """Describe one array, with the labels that pandas, xarray or a dict's keys give its axes."""
     is_pandas = hasattr(source, "iloc")
+    if role in _ROLES_BY_SITE and _has_known_headings(source):
+        return _describe_columns(role, source)
+    if role in _ROLES_BY_SITE and isinstance(source, dict):
+        return _describe_dict(role, source)
     if is_pandas and source.ndim == 2:
         return _describe_data_frame(role, source)
+    if is_pandas and source.ndim == 1:
+        return _describe_series(role, source)
     if hasattr(source, "coords") and not is_pandas:
         entry = _describe_data_array(role, "", source)
         if entry is not None:
             return replace(entry, title=str(source.name or ""))
     return array_entry(role, source)
+
+
+def _describe_dict(role: str, source: dict[Any, Any]) -> Entry:
+    """Describe a dict from labels to numbers, or to vectors of one length."""
+    entry = array_entry(role, list(source.values()))
+    if len(entry.shape) > 2:
+        raise QdeimError(f"{role}: a dict must map each label to a number or a vector")
+    labels = held("label", np.array(list(map(str, source)), object), (KEYS,))
+    return replace(entry, dimensions=(KEYS, "snapshot")[: len(entry.shape)], companions=[labels].copy)
+
+
+def _describe_columns(role: str, table: Any) -> Entry:
+    """Describe a DataFrame or a dict of columns. Those of labels and of times describe the rows, and are no data."""
+    companions = []
+    if hasattr(table, "iloc"):
+        companions += _describe_coordinate("index", table.index, ("index",), {})
+    headings = []
+    columns = []
+    for heading, column in table.items():
+        meaning = parse_heading(str(heading)).role
+        if meaning == "label":
+            labels = np.array(list(map(str, np.asarray(column).tolist())), object)
+            companions.append(held("label", labels, ("index",)))
+        elif meaning == "time":
+            companions += _describe_coordinate("time", column, ("index",), {})
+        else:
+            headings.append(str(heading))
+            columns.append(whole(array_entry(f"{role}['{heading}']", column)))
+    if len({len(column) for column in columns} | {companion.size for companion in companions}) > 1 or not columns:
+        raise QdeimError(f"{role}: must have a column of numbers, and as many values in each column")
+    companions.append(held("column", np.array(headings, object), ("column",)))
+    entry = held("", np.column_stack(columns), ("index", "column"))
+    return replace(entry, snapshot_axes=(1,), companions=companions.copy)
+
+
+def _describe_series(role: str, series: Any) -> Entry:
+    """Describe a Series, with its index unless that only counts, or holds dates."""
+    entry = array_entry(role, series)
+    index = series.index
+    only_counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    if only_counts or index.dtype.kind in "Mm":
+        return entry
+    companions = _describe_coordinate("index", index, ("index",), {})
+    return replace(entry, dimensions=("index",), companions=companions.copy)
 
 
 def _describe_data_frame(role: str, frame: Any) -> Entry:

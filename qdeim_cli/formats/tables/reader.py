@@ -1,5 +1,6 @@
 """Text tables: which array a name stands for."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from .columns import ParsedTable
 from .dialect import encoding_of
 from .layout import find_layout
 from .parser import Parser
-from .records import read_records
+from .records import read_records, split_lines
 from .series import Timeline, read_long_table, read_station_table
 from .sites import SiteTable
 from .source import TextSource
@@ -94,6 +95,9 @@ class TextTable(Container):
 
     def records(self) -> dict[str, list[str]] | None:
         return read_records(self._source.lines())
+
+    def split_lines(self) -> Iterator[list[str]]:
+        return split_lines(self._source.lines())
 
     @cached_property
     def _table(self) -> ParsedTable | None:

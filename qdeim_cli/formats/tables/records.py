@@ -36,6 +36,40 @@ def read_records(lines: Iterator[Line]) -> dict[str, Fields] | None:
         return None
 
 
+def split_lines(lines: Iterator[Line]) -> Iterator[Fields]:
+    """Yield the fields of each line, without judging which is a header. Titles and a line of units are left out."""
+    opening = list(islice(lines, 1))
+    texts = _filled_lines(chain(opening, lines))
+    sample = list(islice(texts, _SAMPLE_LINES))
+    if not sample:
+        return
+    try:
+        dialect = _find_dialect(sample) or _find_even_spaces(sample)
+    except csv.Error:
+        return
+    if dialect is None:
+        yield from ([text.strip().strip('"')] for text in chain(sample, texts))
+        return
+
+    rows = [dialect.fields(text) for text in _without_titles(dialect, sample)]
+    _, first_text = opening[0]
+    if rows and first_text.startswith("#") and not any(map(_has_words, rows[0][1:])):
+        commented_header = dialect.fields(first_text.lstrip("# ").rstrip("\r\n"))
+        if len(commented_header) == len(rows[0]):
+            rows.insert(0, commented_header)
+    if len(rows) > 2 and are_units(rows[1]) and all(_has_words(field) for field in rows[1] if field):
+        del rows[1]
+    for row in chain(rows, map(dialect.fields, texts)):
+        yield [_with_points([field])[0] for field in row] if dialect.decimal_comma else row
+
+
+def _find_even_spaces(sample: list[str]) -> Dialect | None:
+    """Return the dialect of spaces if they split every line into as many fields, and into more than one."""
+    spaces = Dialect(None)
+    widths = {len(spaces.fields(text)) for text in sample}
+    return spaces if len(widths) == 1 and widths != {1} else None
+
+
 def _filled_lines(lines: Iterator[Line]) -> Iterator[str]:
     """Yield the lines that hold anything. A # within one belongs to a label, unless it follows numbers alone."""
     for index, line in enumerate(lines):
