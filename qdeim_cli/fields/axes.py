@@ -105,7 +105,13 @@ def warning_about_axis(first: Entry, shape: tuple[int, int], inputs: int, steps:
 
     `first` is the first of the `steps` arrays in the first of the `inputs`, and `shape` that of the whole matrix.
     """
-    counts_time = first.snapshot_axes is None and time_axis(first) is not None
+    axis = time_axis(first) if first.snapshot_axes is None else None
+    if axis is not None and axis == first.unlimited and _runs_through_space(first, axis):
+        return (
+            f"the record dimension '{first.dimensions[axis]}' counts snapshots, but it runs through space; "
+            "--snapshot-axis picks another, or none"
+        )
+    counts_time = axis is not None
     if counts_time or first.snapshot_axes in ((), (0,)):
         return None
     has_several_axes = first.long_axes > 1
@@ -122,6 +128,16 @@ def warning_about_axis(first: Entry, shape: tuple[int, int], inputs: int, steps:
         alternative = ", or none if each file is one snapshot" if inputs > 1 and has_several_axes else ""
         return f"{snapshots} snapshots of only {rows} rows; --snapshot-axis 0 may be meant{alternative}"
     return None
+
+
+def _runs_through_space(entry: Entry, axis: int) -> bool:
+    """Tell whether positions vary along an axis, and no time does."""
+    if axis >= len(entry.dimensions) or TIME.fullmatch(entry.dimensions[axis]) or not entry.companions:
+        return False
+    along = [other for other in entry.companions() if entry.dimensions[axis] in other.dimensions]
+    kinds = {kind_of(other) for other in along}
+    is_vertical = any("positive" in other.attributes for other in along)
+    return "time" not in kinds and (is_vertical or bool(kinds & {"latitude", "longitude", "x", "y", "z"}))
 
 
 def matrix_shape(entry: Entry, axes: Axes) -> tuple[int, int]:

@@ -19,10 +19,19 @@ from .layout import Coordinate
 _DAY = 86400
 # By the start of the unit's name. cftime has no nanoseconds, which xarray writes.
 _SECONDS_IN = {"d": _DAY, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9}
-_UNITS = re.compile(rf"(?P<unit>{'|'.join(_SECONDS_IN)}|month)\w* since (?P<origin>(?P<year>\d+)-\d+-\d+.*)")
+_UNITS = re.compile(
+    rf"(?P<unit>{'|'.join(_SECONDS_IN)}|month)\w*\s+since\s+(?P<origin>(?P<year>\d+)-\d+-\d+.*)", re.IGNORECASE
+)
 # CF allows the time zone -6:00, which cftime ignores unless it is written -06:00.
 _ONE_DIGIT_ZONE = re.compile(r"(:[\d.]+ ?[-+])(\d(:\d\d)?)$")
-_CALENDAR_ALIASES = {"": "standard", "gregorian": "standard", "utc": "standard", "tai": "standard"}
+_CALENDAR_ALIASES = {
+    "": "standard",
+    "gregorian": "standard",
+    "utc": "standard",
+    "tai": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
 _REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")  # the others are those of climate models
 
 
@@ -63,7 +72,7 @@ def numpy_dates(times: Entry) -> Array | None:
 def convert_times(times: Entry, like: Entry) -> Array | None:
     """Return the values of `times` in the units of `like`, or None if they cannot be converted."""
     values = Coordinate(times).all()
-    if attribute(times, "units") == attribute(like, "units"):
+    if attribute(times, "units") == attribute(like, "units") and _calendar_of(times) == _calendar_of(like):
         return values
     old = _parse_units(times)
     new = _parse_units(like)
@@ -78,6 +87,17 @@ def convert_times(times: Entry, like: Entry) -> Array | None:
     return (values * old.seconds + shift) / new.seconds
 
 
+def is_dated(times: Entry) -> bool:
+    """Tell whether times count from a date, or spell one as CDO's "day as %Y%m%d.%f" does."""
+    units = attribute(times, "units").lower()
+    return " since " in units or " as %y" in units
+
+
+def _calendar_of(times: Entry) -> str:
+    calendar = attribute(times, "calendar").lower()
+    return _CALENDAR_ALIASES.get(calendar, calendar)
+
+
 def _seconds_of_day(date: Any) -> float:
     return date.hour * 3600 + date.minute * 60 + date.second + date.microsecond / 1e6
 
@@ -87,13 +107,13 @@ def _parse_units(times: Entry) -> _TimeUnits | None:
     match = _UNITS.fullmatch(attribute(times, "units"))
     if match is None or times.dtype.hasobject:
         return None
-    calendar = attribute(times, "calendar").lower()
-    calendar = _CALENDAR_ALIASES.get(calendar, calendar)
+    calendar = _calendar_of(times)
     if calendar == "standard" and int(match["year"]) == 0:
         calendar = "proleptic_gregorian"  # the standard one has no year 0, from which MATLAB counts
 
-    if match["unit"] != "month":
-        seconds = _SECONDS_IN[match["unit"]]
+    unit = match["unit"].lower()
+    if unit != "month":
+        seconds = _SECONDS_IN[unit]
     elif calendar == "360_day":
         seconds = 30 * _DAY
     else:

@@ -142,6 +142,7 @@ class Layout:
     variables: tuple[Variable, ...]
     snapshot_dimension: str = "snapshot"
     series: Callable[[], Entry | None] = NoneType  # unlike a lambda that returns None, this can be pickled
+    cell_methods: tuple[str, ...] = ()  # of each variable in these snapshots, such as "time: mean"
 
     @classmethod
     def bare(cls, rows: int) -> "Layout":
@@ -170,7 +171,7 @@ class Layout:
 
     def with_series_of(self, other: "Layout") -> "Layout":
         """Return a layout with these rows and the other's snapshots."""
-        return replace(self, snapshot_dimension=other.snapshot_dimension, series=other.series)
+        return replace(other, variables=self.variables)
 
 
 def variable_of(entry: Entry, axes: Axes, name: str, source: str = "") -> Variable:

@@ -25,10 +25,21 @@ from .inputs import Named, Opened, Source, open_sources
 from .joining import COLUMNS, ROWS, joined
 from .layout import Layout, Variable, variable_of
 from .screening import SuspectJudge
-from .series import PickedSnapshots, drop_gaps, join_series, name_snapshot_dimension, parse_slice, picked_series
+from .series import (
+    PickedSnapshots,
+    drop_gaps,
+    have_other_dates,
+    join_series,
+    name_snapshot_dimension,
+    parse_slice,
+    picked_series,
+    warning_about_dates,
+)
+from .split_records import explain_split_record
 
 Steps = list[Named]  # the arrays of one variable in one input
 
+_DATASET_FORMATS = ("NetCDF", "HDF5", "Zarr")
 _WILDCARD = re.compile(r"[*?]")
 
 
@@ -125,7 +136,28 @@ def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, war
         if warning:
             files.warn(f"{first_array.name}: {warning}")
     layout = _describe_field(readers, contents, like)
-    return _pick_snapshots(files, Field(matrix, layout), how)
+    files.explainers_of_gaps.append(partial(explain_split_record, matrix, layout))
+    field = _pick_snapshots(files, Field(matrix, layout), how)
+    # Such a file may have been joined by another program. A table's dates may repeat rightly, beside a column of hours.
+    may_be_joined = warn_of_axis and inputs[0].container.format.startswith(_DATASET_FORMATS)
+    is_joined = len(inputs) > 1 or len(first_steps) > 1
+    _warn_of_dates(files, readers, first_input, field, check_series=is_joined or may_be_joined)
+    return field
+
+
+def _warn_of_dates(
+    files: Files, readers: list["_VariableReader"], variables: list[Steps], field: Field, check_series: bool
+) -> None:
+    """Warn of stacked variables whose dates differ, and with `check_series` of dates that repeat or do not fit."""
+    arrays = [steps[0] for steps in variables]
+    first, *others = [(array.entry, reader.find_axes(array)) for reader, array in zip(readers, arrays, strict=True)]
+    for array, other in zip(arrays[1:], others, strict=True):
+        if have_other_dates(other, first):
+            files.warn(f"{array.name}: has other times than {arrays[0].name}; snapshots are matched by position")
+    if check_series:
+        warning = warning_about_dates(first, field.layout.series)
+        if warning:
+            files.warn(f"{field.matrix.name}: {warning}")
 
 
 class _VariableReader:
@@ -266,7 +298,8 @@ def _describe_field(readers: list[_VariableReader], contents: list[list[Steps]],
     steps = [step for first_variable, *_ in contents for step in first_variable]
     steps_and_axes = [(step.entry, readers[0].find_axes(step)) for step in steps]
     dimension = name_snapshot_dimension(*steps_and_axes[0])
-    return Layout(variables, dimension, join_series(dimension, steps_and_axes))
+    cell_methods = tuple(attribute(steps[0].entry, "cell_methods") for steps in contents[0])
+    return Layout(variables, dimension, join_series(dimension, steps_and_axes), cell_methods)
 
 
 def _with_distinct_names(variables: list[Variable]) -> tuple[Variable, ...]:

@@ -1,6 +1,8 @@
 """The inner product that --weights names: a weight for each row or site, the cells' areas, or a mass matrix."""
 
 import os
+import posixpath
+import re
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from ..engine.matrix import Array, Matrix, Sparse, split
 from ..engine.views import View
 from ..errors import QdeimError
-from ..formats.cf import named_in
+from ..formats.cf import attribute
 from ..formats.files import Files
 from ..linalg.inner_product import IDENTITY, InnerProduct, MassMatrix, RowWeights
 from .axes import as_matrix
@@ -17,6 +19,7 @@ from .inputs import Source, open_sources
 from .joining import ROWS, joined
 from .layout import Coordinate, Layout, Variable
 
+_MEASURE = re.compile(r"(?:(\w+):\s*)?(\S+)")  # as in `area: areacello`
 _SINGLE_ROUNDING = 1e-6
 _REGULAR_SPACING = 0.02  # how much the steps of a regular axis may differ
 
@@ -75,12 +78,23 @@ class _Clipped(View):
 
 def _areas(files: Files, variable: Variable) -> Matrix:
     """Return the areas of the variable's cells: its own cell measures if it has any, or else cos(latitude)."""
-    measures = named_in(variable, "cell_measures")
-    found = [entry for name in measures for entry in variable.companions() if entry.name == name]
+    measures = {
+        measure: posixpath.basename(name) for measure, name in _MEASURE.findall(attribute(variable, "cell_measures"))
+    }
+    companions = {entry.name: entry for entry in variable.companions()}
+    preferred = sorted(measures, key=lambda measure: measure != "area")
+    names = [measures[measure] for measure in preferred]
+    found = [name for name in names if name in companions]
+    if names and names[0] not in companions:
+        problem = f"its cell areas are in '{names[0]}', which the file lacks"
+        remedy = f"give them as --weights FILE:{names[0]}"
+        if not found and variable.coordinate("latitude") is None:
+            raise QdeimError(f"{variable.name}: {problem}; {remedy}")
+        substitute = found[0] if found else "cos(latitude)"
+        files.warn(f"{variable.name}: {problem}, so {substitute} stands for them; {remedy}")
     if not found:
         return _cosines(files, variable)
-    areas = [entry for entry in found if "area" in entry.name.lower()]
-    area = Coordinate(areas[0] if areas else found[0])
+    area = Coordinate(companions[found[0]])
     return Computed(area.name, variable.size, lambda rows: variable.at(area, rows))
 
 

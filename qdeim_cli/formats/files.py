@@ -11,10 +11,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..engine.blocks import NotANumber
 from ..engine.matrix import Array
 from ..engine.rawfile import Box, Opener
 from ..engine.resources import MIB
 from ..engine.sweep import Engine
+from ..errors import QdeimError
 from .address import Address
 
 _KEPT_OPEN = 48
@@ -48,6 +50,7 @@ class Files:
         self.opened = cache(opened)
         self.stdin = stdin
         self.cleanup = ExitStack()
+        self.explainers_of_gaps: list[Callable[[], str | None]] = []
         self._handles: dict[tuple[str, Callable[[str], Any]], Any] = {}
         self._in_use: dict[Hashable, _SharedHandle] = {}
         self._most_handles = _count_affordable_handles()
@@ -55,6 +58,18 @@ class Files:
         self._bytes_in_memory = 0
         self._index_bytes = 0
         self._warned: set[str] = set()
+
+    @contextmanager
+    def explaining_gaps(self) -> Iterator[None]:
+        """Replace an error about a gap by its cause, if one of `explainers_of_gaps` finds it."""
+        try:
+            yield
+        except NotANumber as error:
+            for explain in self.explainers_of_gaps:
+                cause = explain()
+                if cause:
+                    raise QdeimError(cause) from error
+            raise
 
     def warn_once(self, name: str, message: str) -> None:
         """Warn of something that may hold of every file in a run, and name only the first.

@@ -144,7 +144,7 @@ def session(memory: Size | None = None, threads: int | None = None, host: Host |
         with host.progress as progress:
             engine = _start_engine(memory, threads, team, progress)
             files = Files(engine, host.warn, outputs.protect, host.stdin)
-            with files.cleanup, engine.running():
+            with files.cleanup, files.explaining_gaps(), engine.running():
                 yield Session(host, engine, files, outputs)
         host.check_signals()
         outputs.commit()

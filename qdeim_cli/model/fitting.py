@@ -95,6 +95,7 @@ class FittedModel:
             attributes["input_precision"] = training.anomalies.precision
         if training.sizes is not None:
             attributes["variable_sizes"] = training.sizes
+        attributes["qdeim_parts"] = " ".join(self._list_quantities(in_single=False))
         return attributes | training.inner.describe()
 
     def _list_quantities(self, in_single: bool) -> dict[str, Quantity]:

@@ -44,6 +44,8 @@ def merge(engine: Engine, models: Sequence[Model], new: Matrix | None, offset: O
 
     `offset` and `inner` are the user's. Where given, they must be the first model's own, or its mass matrix.
     """
+    for model in models:
+        _require_all_parts(model)
     first = models[0]
     sources = [model.basis for model in models]
     precisions = [model.precision for model in models]
@@ -162,6 +164,13 @@ class _Mean(Matrix):
         # A gap must not spread through the mean to its whole row, which would then pass for a masked one.
         present = np.isfinite(sums)
         return rough + np.where(present.any(axis=1), sums.sum(axis=1, where=present), np.nan)[:, None]
+
+
+def _require_all_parts(model: Model) -> None:
+    """Refuse a model whose mean or weights were cut out of its file."""
+    lost = [part for part in model.omitted if part == "mean" or "mass_matrix" not in model.attributes]
+    if lost:
+        raise QdeimError(f"{model.basis.name}: no longer holds its {lost[0]} (NAME_{lost[0]}), so it cannot grow")
 
 
 def _require_own_terms(engine: Engine, model: Model, offset: Offset, inner: InnerProduct) -> None:

@@ -2,7 +2,9 @@
 
 import json
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +14,18 @@ from ..engine.staging import stage
 from ..engine.views import leading_columns
 from ..errors import QdeimError, require_positive
 from ..fields.axes import as_matrix
-from ..fields.columns import netcdf_name, read_column
+from ..fields.columns import read_column
 from ..fields.inputs import Named, Opened, Source, open_sources
 from ..fields.joining import ROWS, joined
 from ..fields.layout import Layout, Variable, variable_of
 from ..fields.snapshots import Reading, field_of
 from ..fields.weights import read_weights
-from ..formats.cf import attribute
-from ..formats.entry import reading, text_of, whole
+from ..formats.cf import attribute, named_in
+from ..formats.entry import Entry, reading, text_of, whole
 from ..formats.files import Files
 from ..linalg.inner_product import IDENTITY, RowWeights
 from ..preprocessing.offset import Offset
-from ..results.dataset import DESCRIBING, described_as
+from ..results.dataset import DESCRIBING, OWN_DIMENSIONS, described_as, name_variables
 from .model import Model
 
 FORMAT = 1
@@ -69,6 +71,10 @@ def with_mean(files: Files, model: Model, source: Source | None, flag: str = "--
     """Give the model the user's mean in place of its own. Warn if it needs one and gets none."""
     if source is not None:
         return replace(model, offset=Offset(read_column(files, source, "mean", model.layout)))
+    if "mean" in model.omitted and not model.is_bare:
+        raise QdeimError(
+            f"{model.basis.name}: was made with a mean, but no longer holds it (NAME_mean); give it with {flag}"
+        )
     if "mean" in model.omitted:
         files.warn(f"{model.basis.name}: the basis was made from centred snapshots, but {flag} is not given")
     return model
@@ -111,7 +117,8 @@ def read_model(opened: Opened) -> Model:
         )
     with reading(path):
         records = json.loads(text_of(attributes["qdeim_variables"]))
-        modes = [opened.arrays(f"{netcdf_name(record['name'])}_modes")[0] for record in records]
+        names = name_variables([record["name"] for record in records])
+        modes = [opened.arrays(f"{name}_modes")[0] for name in names]
         layout = Layout(tuple(map(_read_variable, modes, records)))
         basis = joined([as_matrix(name, entry, (entry.dimensions.index("mode"),)) for name, entry in modes], ROWS)
         _, sigma_entry = opened.arrays("singular_values")[0]
@@ -120,16 +127,27 @@ def read_model(opened: Opened) -> Model:
             raise ValueError("its singular values do not fit its modes")
     basis.name = path
 
-    offset = Offset(_read_part(opened, layout, "mean"))
-    weights = _read_part(opened, layout, "weights")
+    offset = Offset(_read_part(opened, names, "mean"))
+    weights = _read_part(opened, names, "weights")
     inner = IDENTITY if weights is None else RowWeights(weights)
-    omitted = ("weights",) if "mass_matrix" in attributes else ()
-    return Model(basis, layout, offset, inner, sigma, attributes, omitted)
+    model = Model(basis, layout, offset, inner, sigma, attributes)
+    return replace(model, omitted=_find_omitted(model))
 
 
-def _read_part(opened: Opened, layout: Layout, part: str) -> Matrix | None:
+def _find_omitted(model: Model) -> tuple[str, ...]:
+    """List the parts that a stored model was made with and does not hold: a mass matrix, or what was cut out since."""
+    written = text_of(model.attributes.get("qdeim_parts", "")).split()
+    omitted = []
+    if model.offset.means is None and (model.is_centred or "mean" in written):
+        omitted.append("mean")
+    if not model.inner.is_weighted and ("mass_matrix" in model.attributes or "weights" in written):
+        omitted.append("weights")
+    return tuple(omitted)
+
+
+def _read_part(opened: Opened, variables: list[str], part: str) -> Matrix | None:
     """Open the n x 1 column that the arrays V_`part` make up, if the model has them."""
-    names = [f"{netcdf_name(variable.name)}_{part}" for variable in layout.variables]
+    names = [f"{variable}_{part}" for variable in variables]
     if not any(opened.container.find(name) for name in names):
         return None
     columns = [as_matrix(*opened.arrays(name)[0], ()) for name in names]
@@ -150,7 +168,24 @@ def _read_variable(modes: Named, record: dict[str, Any]) -> Variable:
     if remembered["snapshot_axes"] is not None:
         remembered["snapshot_axes"] = tuple(remembered["snapshot_axes"])
     variable = variable_of(entry, (entry.dimensions.index("mode"),), "")
-    return replace(variable, attributes=attributes, **remembered)
+    variable = replace(variable, attributes=attributes, **remembered)
+    if OWN_DIMENSIONS not in entry.attributes:
+        return variable
+    dimensions = tuple(json.loads(attribute(entry, OWN_DIMENSIONS)))
+    own_names = dict(zip(variable.dimensions, dimensions, strict=True))
+    return replace(variable, dimensions=dimensions, companions=partial(_restore_axes, variable.companions, own_names))
+
+
+def _restore_axes(companions: Callable[[], list[Entry]], own_names: Mapping[str, str]) -> list[Entry]:
+    """Give back their own names to the dimensions that the file had to rename, and to the coordinates named so."""
+    return [
+        replace(
+            entry,
+            name=own_names.get(entry.name, entry.name),
+            dimensions=tuple(own_names.get(name, name) for name in entry.dimensions),
+        )
+        for entry in companions()
+    ]
 
 
 def describe_format(layout: Layout, snapshots: int) -> dict[str, Any]:
@@ -162,5 +197,9 @@ def describe_format(layout: Layout, snapshots: int) -> dict[str, Any]:
 
 def describe_modes(variable: Variable) -> dict[str, str]:
     """Return the attributes of a variable's modes, which remember the variable's own."""
-    own = {_SOURCE_PREFIX + key: text_of(variable.attributes[key]) for key in DESCRIBING if key in variable.attributes}
+    keys = [*DESCRIBING, "cell_methods"]
+    present = {entry.name for entry in variable.companions()}
+    if not present.intersection(named_in(variable, "cell_measures")):  # they are in another file
+        keys.append("cell_measures")
+    own = {_SOURCE_PREFIX + key: text_of(variable.attributes[key]) for key in keys if key in variable.attributes}
     return described_as("modes of {}", units="1")(variable) | own

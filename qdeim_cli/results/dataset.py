@@ -1,6 +1,7 @@
 """Results as a CF dataset: each variable on its own dimensions, with the input's coordinates."""
 
-from collections.abc import Callable, Mapping, Sequence
+import json
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine.matrix import Array
-from ..engine.rawfile import Box
 from ..engine.staging import Sink
 from ..fields.columns import netcdf_name
-from ..fields.decoding import Decoder, descriptive
 from ..fields.layout import Layout, Variable
 from ..formats.arrays.memory import Contents
-from ..formats.cf import ATTACHING, kind_of, named_in
-from ..formats.entry import Entry, Reader, held, text_of, whole
+from ..formats.cf import TIME, attribute, find_coordinates
+from ..formats.entry import Entry, held, text_of, whole
 from ..formats.output.target import Target
 from ..formats.output.writer import Reserved
+from .companions import are_same, decode_companion, describe_companion, follow_renaming, has_description
 
 DESCRIBING = ("units", "long_name", "standard_name")
+OWN_DIMENSIONS = "qdeim_dimensions"  # the attribute that lists a variable's dimensions, if any had to be renamed
+# A companion never takes such a name, even where that quantity is absent, lest it be read as the quantity.
+_SUFFIXES = ("", "_modes", "_mean", "_weights")
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,14 @@ class Quantity:
     count: int = 1
     leads: bool = False  # its dimension comes first, as time does
     transposed: bool = False  # its sink takes the `count` x n transpose; only for one that leads
+    keeps_cell_methods: bool = False  # it stands for the snapshots themselves
 
 
 class _Appearance(NamedTuple):
     """How a variable appears in the dataset."""
 
-    dimensions: tuple[str, ...]
+    name: str
+    axes: dict[str, str]  # the dataset's name for each of its dimensions
     links: dict[str, str]  # the attributes that refer to its companions
 
 
@@ -46,89 +51,172 @@ class Dataset:
     """A layout's coordinates, under names that do not clash, and the arrays that are added to them.
 
     A variable's *companions* are the arrays that describe it: coordinates, their bounds, cell areas and the like.
+    Variables share a dimension only if they agree on the coordinates along it.
     """
 
     def __init__(self, layout: Layout, attributes: Mapping[str, Any]) -> None:
         self.layout = layout
         self.attributes = {"Conventions": "CF-1.8", **attributes}
         self.entries: dict[str, Entry] = {}
+        self._sources: dict[str, Entry] = {}  # each companion as its input has it, by its name here
         self._extents: dict[str, int] = {"mode": -1}  # of the dimensions; this one is kept for the modes
+        self._along: dict[str, dict[str, Entry]] = {}  # for each dimension, the companions that have it
+        self._series_dimension = ""
+        self.series_coordinates: list[str] = []
+        self._quantity_names: set[str] = set()
+
+        names = name_variables([variable.name for variable in layout.variables])
         self._taken = {"singular_values", "coefficients"}
-        self._taken.update(netcdf_name(variable.name) for variable in layout.variables)
-        self._appearances = [self._place(variable) for variable in layout.variables]
+        self._taken.update(name + suffix for name in names for suffix in _SUFFIXES)
+        self._appearances = list(map(self._place, layout.variables, names))
 
-    def _claim_dimension(self, name: str, extent: int, owner: str) -> str:
+    def _claim_dimension(self, name: str, extent: int, owner: str, companions: Sequence[Entry] = ()) -> str:
         """Return a dimension of this extent, with the owner's name added as often as the name is in other use."""
-        name = netcdf_name(name)
-        while name in self._taken or self._extents.setdefault(name, extent) != extent:
-            name = f"{name}_{netcdf_name(owner)}"
-        return name
+        along = {entry.name: entry for entry in companions if name in entry.dimensions}
+        claimed = netcdf_name(name)
+        while not self._may_use(claimed, extent, name, along):
+            claimed = f"{claimed}_{owner}"
+        self._extents[claimed] = extent
+        self._along[claimed] = along | self._along.get(claimed, {})
+        return claimed
 
-    def _place(self, variable: Variable) -> _Appearance:
+    def _may_use(self, dimension: str, extent: int, old_name: str, along: Mapping[str, Entry]) -> bool:
+        """Tell whether a dimension is free, or has this extent and agrees with the companions `along` it."""
+        if dimension not in self._extents:
+            return dimension not in self._taken and dimension not in self.entries
+        if self._extents[dimension] != extent:
+            return False
+        known = self._along.get(dimension, {})
+        if (old_name in known) != (old_name in along):  # a coordinate named as the dimension holds for all its users
+            return False
+        return all(are_same(known[name], along[name]) for name in known.keys() & along.keys())
+
+    def _place(self, variable: Variable, name: str) -> _Appearance:
         """Add a variable's dimensions and companions."""
         companions = variable.companions()
         extents = dict(zip(variable.dimensions, variable.shape, strict=True))
-        for companion in companions:
-            extents.update(zip(companion.dimensions, companion.shape, strict=True))
-        axes = {name: self._claim_dimension(name, extent, variable.name) for name, extent in extents.items()}
-
-        new_names = {companion.name: self._name_companion(companion, axes) for companion in companions}
+        axes = self._claim_dimensions(extents, companions, name)
         coordinate_names = {coordinate.entry.name: coordinate.name for coordinate in variable.coordinates}
-        for companion in companions:
-            name = new_names[companion.name]
-            attributes = _describe_companion(companion, new_names, coordinate_names.get(companion.name))
-            dimensions = tuple(axes[dimension] for dimension in companion.dimensions)
-            entry = replace(_decoded(companion), name=name, dimensions=dimensions, attributes=attributes)
-            self.entries.setdefault(name, entry)
-        return _Appearance(
-            tuple(axes[name] for name in variable.dimensions), self._link(variable, companions, new_names)
-        )
+        new_names = self._add_companions(companions, axes, coordinate_names)
 
-    def _name_companion(self, companion: Entry, axes: Mapping[str, str]) -> str:
-        """Choose a companion's name in the dataset. `axes` has the dataset's name for each of its dimensions."""
-        dimensions = tuple(axes[dimension] for dimension in companion.dimensions)
-        if companion.dimensions == (companion.name,):
-            name = dimensions[0]
-        else:
-            name = netcdf_name(companion.name)
-        if name in self.entries:
-            clashes = self.entries[name].dimensions != dimensions
-        else:
-            clashes = name in self._extents and dimensions != (name,)
-        if clashes or name in self._taken:
-            return "_".join([name, *dimensions[:1], "coordinate"])
-        return name
-
-    def _link(self, variable: Variable, companions: list[Entry], new_names: Mapping[str, str]) -> dict[str, str]:
-        """Make the attributes by which a variable's arrays refer to its companions."""
-        own = {key: variable.attributes[key] for key in ATTACHING if key in variable.attributes}
-        links = _follow_renaming(own, variable, new_names)
-        attached = set(named_in(variable, *ATTACHING))
-        for companion in companions:
-            attached.update(named_in(companion, *ATTACHING))
-        auxiliary = [new for old, new in new_names.items() if old not in attached and new not in self._extents]
+        links = follow_renaming(variable, new_names)
+        coordinates = [new_names[entry.name] for entry in find_coordinates(variable, companions)]
+        auxiliary = [coordinate for coordinate in coordinates if coordinate not in self._extents]
         if auxiliary:
             links["coordinates"] = " ".join(auxiliary)
-        return links
+        if variable.named and any(axes[dimension] != dimension for dimension in variable.dimensions):
+            links[OWN_DIMENSIONS] = json.dumps(variable.dimensions)
+        return _Appearance(name, axes, links)
+
+    def _claim_dimensions(self, extents: Mapping[str, int], companions: list[Entry], owner: str) -> dict[str, str]:
+        """Claim these dimensions and those of the companions. Return the dataset's name for each."""
+        extents = dict(extents)
+        for companion in companions:
+            for name, extent in zip(companion.dimensions, companion.shape, strict=True):
+                extents.setdefault(name, extent)
+        return {name: self._claim_dimension(name, extent, owner, companions) for name, extent in extents.items()}
+
+    def _add_companions(
+        self, companions: list[Entry], axes: Mapping[str, str], coordinate_names: Mapping[str, str]
+    ) -> dict[str, str]:
+        """Add the companions that the dataset lacks, and return its name for each of them."""
+        new_names = {}
+        for companion in companions:
+            dimensions = tuple(axes[dimension] for dimension in companion.dimensions)
+            name = self._name_companion(companion, dimensions)
+            new_names[companion.name] = name
+            if name not in self.entries:
+                self._sources[name] = companion
+                self.add(replace(decode_companion(companion), name=name, dimensions=dimensions))
+        for companion in companions:
+            name = new_names[companion.name]
+            if self._sources[name] is companion:
+                attributes = describe_companion(companion, new_names, coordinate_names.get(companion.name))
+                self.add(replace(self.entries[name], attributes=attributes))
+        return new_names
+
+    def _name_companion(self, companion: Entry, dimensions: tuple[str, ...]) -> str:
+        """Choose the name of a companion that has these dimensions in the dataset."""
+        is_axis = companion.dimensions == (companion.name,)
+        name = dimensions[0] if is_axis else netcdf_name(companion.name)
+        if self._may_hold(name, companion, dimensions):
+            return name
+        name = "_".join([name, *dimensions[:1], "coordinate"])
+        if self._may_hold(name, companion, dimensions):
+            return name
+        return _number_apart(name, {*self.entries, *self._extents, *self._taken})
+
+    def _may_hold(self, name: str, companion: Entry, dimensions: tuple[str, ...]) -> bool:
+        """Tell whether a name is free for a companion, or is that of an equal one."""
+        if name in self.entries:
+            source = self._sources.get(name)
+            if source is None or self.entries[name].dimensions != dimensions:
+                return False
+            # Those on a shared dimension were compared when it was claimed.
+            was_compared = bool(dimensions) and source.name == companion.name
+            return was_compared or are_same(source, companion)
+        return name not in self._taken and (name not in self._extents or dimensions == (name,))
 
     def add(self, entry: Entry) -> None:
         self.entries[entry.name] = entry
 
     def add_series(self, count: int) -> str:
-        """Add the snapshots' times or labels, if there are any, and return their dimension."""
+        """Add the snapshots' times or labels with their companions, if there are any. Return their dimension."""
         name = self.layout.snapshot_dimension
         if name in self._extents or name in self.entries:
             name = "snapshot"
+        name = _number_apart(netcdf_name(name), {*self._extents, *self.entries})
         name = self._claim_dimension(name, count, "snapshots")
+        self._series_dimension = name
         series = self.layout.series()
-        if series:
-            self.add(held(name, whole(series), (name,), {**_name_series(series, name), **series.attributes}))
+        if not series:
+            return name
+
+        others = series.companions() if series.companions else []
+        axes = {series.dimensions[0]: name}
+        for other in others:
+            for dimension, extent in zip(other.dimensions[1:], other.shape[1:], strict=True):
+                axes[dimension] = self._claim_dimension(dimension, extent, "snapshots")
+        others = [other for other in others if other.name != series.name]
+        series = replace(series, attributes={**_name_series(series, name), **series.attributes})
+        new_names = self._add_companions([series, *others], axes, {})
+        self.series_coordinates = [new_names[other.name] for other in find_coordinates(series, others)]
         return name
 
+    def _link(self, quantity: Quantity, place: int) -> dict[str, str]:
+        """Make the attributes by which a quantity of the variable at this place refers to the rest of the dataset."""
+        links = dict(self._appearances[place].links)
+        if not quantity.dimension or quantity.dimension != self._series_dimension:
+            return links
+        if self.series_coordinates:
+            links["coordinates"] = " ".join([*links.get("coordinates", "").split(), *self.series_coordinates])
+        if quantity.keeps_cell_methods:
+            links["cell_methods"] = self._find_cell_methods(place)
+        return {key: value for key, value in links.items() if value}
+
+    def _find_cell_methods(self, place: int) -> str:
+        """Return the snapshots' `cell_methods` for a variable, or else its own, with the dataset's names for axes."""
+        layout = self.layout
+        methods = attribute(layout.variables[place], "cell_methods")
+        if len(layout.cell_methods) == len(layout.variables):
+            methods = layout.cell_methods[place] or methods
+        axes = {layout.snapshot_dimension: self._series_dimension, **self._appearances[place].axes}
+        words = []
+        for word in methods.split():
+            name = word.removesuffix(":")
+            if word.endswith(":") and name in axes:
+                word = f"{axes[name]}:"
+            elif word.endswith(":") and TIME.fullmatch(name) and name not in self.entries:
+                word = "time:"  # a standard name, which needs no axis
+            words.append(word)
+        return " ".join(words)
+
     def _reserved(self, quantity: Quantity) -> list[Reserved]:
-        """Describe the quantity's array for each variable."""
+        """Describe the quantity's array for each variable. Where two want one name, the earlier quantity has it."""
         found = []
-        for variable, (dimensions, links) in zip(self.layout.variables, self._appearances, strict=True):
+        for place, variable in enumerate(self.layout.variables):
+            appearance = self._appearances[place]
+            dimensions = tuple(appearance.axes[name] for name in variable.dimensions)
             shape = variable.shape
             if quantity.dimension and quantity.leads:
                 dimensions = (quantity.dimension, *dimensions)
@@ -137,8 +225,11 @@ class Dataset:
                 dimensions = (*dimensions, quantity.dimension)
                 shape = (*shape, quantity.count)
             fill = {"_FillValue": quantity.dtype.type(np.nan)} if quantity.dtype.kind == "f" else {}
-            attributes = {**fill, **quantity.attributes(variable), **links}
-            name = netcdf_name(variable.name) + quantity.suffix
+            attributes = {**fill, **quantity.attributes(variable), **self._link(quantity, place)}
+            name = _number_apart(
+                appearance.name + quantity.suffix, {*self._quantity_names, *self.entries, *self._extents}
+            )
+            self._quantity_names.add(name)
             column_rows = variable.size if quantity.leads and not quantity.transposed else 0
             found.append(Reserved(name, dimensions, shape, quantity.dtype, attributes, column_rows))
         return found
@@ -183,77 +274,31 @@ def described_as(long_name: str, keep: Sequence[str] = (), **more: str) -> Calla
     return attributes
 
 
-def _has_description(attributes: Mapping[str, Any]) -> bool:
-    return "long_name" in attributes or "standard_name" in attributes
+def name_variables(names: Sequence[str]) -> list[str]:
+    """Give each variable a name that NetCDF takes, and that no other has."""
+    found: list[str] = []
+    for name in names:
+        found.append(_number_apart(netcdf_name(name), found))
+    return found
+
+
+def _number_apart(name: str, taken: Collection[str]) -> str:
+    """Return the name, with a number added if it is taken."""
+    candidate = name
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate
 
 
 def _name_series(series: Entry, name: str) -> dict[str, str]:
     """Return the description that CF asks for, if the snapshots' coordinate has none."""
-    if _has_description(series.attributes):
+    if has_description(series.attributes):
         return {}
     if " since " in text_of(series.attributes.get("units", "")):
         return {"standard_name": "time"}
     return {"long_name": name}
-
-
-def _describe_companion(companion: Entry, new_names: Mapping[str, str], coordinate: str | None) -> dict[str, Any]:
-    """Return a companion's attributes in the dataset. `coordinate` is its name for users, if it is a coordinate."""
-    attributes = _follow_renaming(descriptive(companion), companion, new_names)
-    if coordinate is None:
-        return attributes
-    if coordinate != new_names[companion.name]:
-        attributes["qdeim_name"] = coordinate
-    if not _has_description(attributes):
-        kind = kind_of(companion)
-        if kind in ("latitude", "longitude"):
-            attributes["standard_name"] = kind
-        else:
-            attributes["long_name"] = coordinate
-    return attributes
-
-
-def _follow_renaming(attributes: dict[str, Any], owner: Any, new_names: Mapping[str, str]) -> dict[str, Any]:
-    """Make the attributes that name other arrays use their new names. Drop those whose arrays are not written."""
-    attributes.pop("coordinates", None)
-    for key in ATTACHING:
-        if key not in attributes:
-            continue
-        words = text_of(attributes.pop(key)).split()
-        if set(named_in(owner, key)) <= new_names.keys():
-            attributes[key] = " ".join(new_names.get(word, word) for word in words)
-    return attributes
-
-
-def _decoded(entry: Entry) -> Entry:
-    """Unpack an entry, with NaN for what is missing, so that it needs none of its attributes to be read."""
-    if entry.dtype.hasobject:
-        return entry
-    dtype = _decoded_dtype(entry)
-
-    def load() -> Reader:
-        read = entry.load()
-        decode = Decoder(entry.name, entry.dtype, entry.attributes, lambda message: None)
-
-        def read_decoded(box: Box) -> Array:
-            values = np.asarray(read(box))
-            if dtype.kind == "f":
-                values = decode(values.reshape(-1)).reshape(values.shape)
-            return values.astype(dtype)
-
-        return read_decoded
-
-    return replace(entry, dtype=dtype, load=load)
-
-
-def _decoded_dtype(entry: Entry) -> np.dtype:
-    """Choose a type that NetCDF has, and that holds the entry's decoded values."""
-    if entry.attributes.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
-        return np.dtype(float)
-    if entry.dtype.kind == "b":
-        return np.dtype("i1")
-    if entry.dtype.kind == "f":
-        return np.promote_types(entry.dtype, "f4")
-    return entry.dtype
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,12 @@ def describe_maps(layout: Layout, order: Order, dtype: np.dtype, is_uncertain: b
         count=order.count,
         leads=True,
         transposed=isinstance(order, BySnapshots),
+        keeps_cell_methods=True,
     )
     quantities = {"fields": fields}
     if is_uncertain:
         description = described_as("posterior standard deviation of {}", keep=["units"])
-        quantities["deviations"] = replace(fields, suffix="_std", dtype=np.finfo(dtype).dtype, attributes=description)
+        quantities["deviations"] = replace(
+            fields, suffix="_std", dtype=np.finfo(dtype).dtype, attributes=description, keeps_cell_methods=False
+        )
     return Result(layout, {"title": "Fields rebuilt from sensors"}, quantities, snapshots=order.count)

@@ -129,7 +129,10 @@ def _build_dataset(result: Result) -> _Built:
         return series if dimension == SNAPSHOTS else dimension
 
     quantities = {name: replace(item, dimension=resolve(item.dimension)) for name, item in result.quantities.items()}
-    tables = {
-        name: item._replace(dimensions=tuple(map(resolve, item.dimensions))) for name, item in result.tables.items()
-    }
+    tables = {}
+    for name, table in result.tables.items():
+        attributes = dict(table.attributes)
+        if SNAPSHOTS in table.dimensions and dataset.series_coordinates:
+            attributes["coordinates"] = " ".join(dataset.series_coordinates)
+        tables[name] = table._replace(dimensions=tuple(map(resolve, table.dimensions)), attributes=attributes)
     return _Built(dataset, quantities, tables)
