@@ -137,6 +137,18 @@ def _is_vtk_xml(probe: Probe) -> bool:
     return _is_xml(probe) and b"<VTKFile" in probe.head
 
 
+def _is_vtkhdf(probe: Probe) -> bool:
+    """Tell whether an HDF5 file is worth a second look. The names at its top are usually among its first bytes."""
+    is_named_so = b"VTKHDF" in probe.head or str(probe.path).lower().endswith((".vtkhdf", ".hdf"))
+    return is_named_so and _is_hdf5(probe)
+
+
+def _is_file_series(probe: Probe) -> bool:
+    if not probe.head.lstrip(_BEFORE_XML).startswith(b"{"):
+        return False
+    return b'"file-series-version"' in probe.head or str(probe.path).endswith(".series")
+
+
 class _MeshSignature(NamedTuple):
     meshio_name: str
     start: bytes  # a regular expression
@@ -156,8 +168,6 @@ _MESHES = {
 
 def mesh_format(probe: Probe) -> str:
     """Return meshio's name for the file's format, or "" if it is no mesh."""
-    if probe.head.startswith(b"# vtk DataFile Version"):
-        return "vtk"
     _, suffix = os.path.splitext(str(probe.path).lower().removesuffix(".gz"))
     signature = _MESHES.get(suffix)
     if signature and re.match(signature.start, probe.head):
@@ -174,6 +184,14 @@ TEXT = Format(_is_file, "tables.reader:TextTable", "tables.writer:TextWriter", (
 NETCDF = Format(_never, writer="arrays.netcdf4:NetcdfWriter")  # for results with a layout; it is read as HDF5
 OPAQUE = Format(_never, writer="output.writer:Writer")  # plots and other files that hold no array
 
+_VTK_FORMATS = (
+    Format(_is_vtk_xml, "solvers.vtk.reader:Vtk"),
+    Format(_starts_with(b"# vtk DataFile Version"), "solvers.vtk.legacy:LegacyVtk"),
+    Format(_is_vtkhdf, "solvers.vtk.hdf:VtkHdf"),
+)
+_MESHIO = Format(_is_mesh, "solvers.meshes:MeshioFile")
+STEP_FORMATS = (*_VTK_FORMATS, _MESHIO)  # of the files that a ParaView series may list
+
 # The first format that recognises an input, and whose reader accepts it, reads it.
 FORMATS = (
     NPY,
@@ -181,9 +199,10 @@ FORMATS = (
     Format(_is_xdmf, "solvers.xdmf.reader:Xdmf"),
     Format(_may_be_exodus, "solvers.exodus:Exodus"),
     Format(_starts_with(*_NETCDF3_MAGICS), "arrays.netcdf3.reader:Netcdf3"),
-    Format(_is_vtk_xml, "solvers.vtk.reader:Vtk"),
+    *_VTK_FORMATS,
     Format(_may_be_tecplot, "tables.tecplot.reader:Tecplot"),
-    Format(_is_mesh, "solvers.meshes:MeshioFile"),
+    _MESHIO,
+    Format(_is_file_series, "solvers.file_series:FileSeries"),
     Format(_is_matlab_73, "arrays.matlab.reader_v73:MatlabHdf5"),
     Format(_is_hdf5, "arrays.librom:Librom"),
     Format(_is_hdf5, "arrays.hdf5.reader:Hdf5", "arrays.hdf5.writer:Hdf5Writer", (".h5", ".hdf5"), container=True),

@@ -154,6 +154,10 @@ class Container(ABC):
             return list(self.entries())
         return [entry for entry in self.entries() if entry.name == name or entry.name.startswith(f"{name}/")]
 
+    def entries_for_patterns(self) -> list[Entry]:
+        """Return the arrays whose names a pattern is matched against."""
+        return self.entries()
+
     def attributes(self) -> Mapping[str, Any]:
         """Return the attributes of the file itself."""
         return {}

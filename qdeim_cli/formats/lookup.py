@@ -102,7 +102,7 @@ def _find_by_pattern(container: Container, pattern: str) -> list[Entry]:
     """Return the arrays that match, in the order of their numbers. A name without wildcards matches none."""
     if not glob.has_magic(pattern):
         return []
-    entries = container.entries()
+    entries = container.entries_for_patterns()
     matches = [entry for entry in entries if _matches(entry.name, pattern)]
     _warn_of_gaps(container, entries, matches)
     return sorted(matches, key=lambda entry: by_numbers(entry.name))

@@ -2,6 +2,8 @@ import netCDF4
 import numpy as np
 import pytest
 
+from qdeim_cli.formats.solvers.exodus import Exodus
+
 from .test_xdmf import POINTS, TRIANGLES, assert_reads, assert_survives_damage
 
 BLOCKS = [np.roll(TRIANGLES, block, axis=0)[:2] for block in range(10)] + [np.array([[0, 1, 4, 5], [2, 3, 4, 5]])]
@@ -80,3 +82,18 @@ def test_a_part_of_a_mesh(qdeim, rng):
 def test_damaged_files(qdeim, rng, field):
     write(rng, KINDS[0])
     assert_survives_damage(qdeim, rng, "run.e", f"run.e:{field}")
+
+
+def test_a_pattern_does_not_change_what_is_listed(qdeim, rng, monkeypatch):
+    write(rng, KINDS[0])
+    find = Exodus.find
+    listings = []
+
+    def find_and_list(file, name):
+        found = find(file, name)
+        listings.append([entry.name for entry in file.entries()] == file.names())
+        return found
+
+    monkeypatch.setattr(Exodus, "find", find_and_list)
+    qdeim("pod", "run.e:vals_nod_var*", "-r", 1)
+    assert set(listings) == {True}

@@ -8,16 +8,22 @@ from pathlib import Path
 
 import meshio
 import netCDF4
+import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
 
 from qdeim_cli.formats.solvers.vtk.pieces import VtkPiece
 
+
+def compress_lz4(data):
+    return numcodecs.LZ4().encode(data)[4:]  # VTK does not put the size in front
+
+
 POINTS = np.random.default_rng(1).random((8, 3))
 CELLS = [("triangle", np.array([[0, 1, 2], [2, 3, 4]])), ("quad", np.array([[4, 5, 6, 7]]))]
 CENTRES = np.vstack([POINTS[block].mean(axis=1) for _, block in CELLS])
-COMPRESSORS = {"ZLib": zlib.compress, "LZMA": lzma.compress, "LZ4": bytes}
+COMPRESSORS = {"ZLib": zlib.compress, "LZMA": lzma.compress, "LZ4": compress_lz4, "Other": bytes}
 
 
 class Writer:
@@ -32,7 +38,8 @@ class Writer:
 
     def array(self, name, values):
         values = np.asarray(values)
-        tag = f'<DataArray Name="{name}" type="{values.dtype.name.title()}" NumberOfComponents="{values[0].size}"'
+        type_name = values.dtype.name.title().replace("Uint", "UInt")
+        tag = f'<DataArray Name="{name}" type="{type_name}" NumberOfComponents="{values[0].size}"'
         key = '<InformationKey name="range"><Value index="0">7</Value></InformationKey>'
         if self.form == "ascii":
             return f'{tag} format="ascii">{" ".join(map(str, values.flat))}<!-- 1 > 0 -->{key}</DataArray>'
@@ -135,7 +142,14 @@ def test_other_formats_of_meshio(qdeim, rng, suffix):
 
 @pytest.mark.parametrize("form", ["binary", "base64", "raw"])
 @pytest.mark.parametrize(
-    "variant", [(None, "UInt32", ">"), (None, "UInt64", "<"), ("ZLib", "UInt64", ">"), ("LZMA", "UInt32", "<")]
+    "variant",
+    [
+        (None, "UInt32", ">"),
+        (None, "UInt64", "<"),
+        ("ZLib", "UInt64", ">"),
+        ("LZMA", "UInt32", "<"),
+        ("LZ4", "UInt64", "<"),
+    ],
 )
 def test_encodings(qdeim, rng, form, variant):
     u = rng.random((3, 8, 2))
@@ -218,8 +232,8 @@ def replace_with_pipe(path):
     os.mkfifo(path)
 
 
-def save_with_lz4(path):
-    writer = Writer("raw", "LZ4")
+def save_with_unknown_compressor(path):
+    writer = Writer("raw", "Other")
     writer.save(path, writer.cloud(POINTS, u=np.ones(8)))
 
 
@@ -230,7 +244,7 @@ def save_with_lz4(path):
         (lambda: os.truncate("s2.vtu", 500), "cut short"),
         (lambda: replace_with_pipe("s2.vtu"), "not a regular file"),
         (lambda: Writer().save("s2.vtu", Writer().cloud(POINTS[:3], u=np.ones(3))), "the mesh changes"),
-        (lambda: save_with_lz4("s2.vtu"), "save it with zlib"),
+        (lambda: save_with_unknown_compressor("s2.vtu"), "save it with zlib"),
         (lambda: Writer().save("s2.vtu", '<Piece Source="s2.vtu"/>', "PUnstructuredGrid"), "not a single mesh"),
         (lambda: Path("s2.vtu").write_text('<!DOCTYPE a [<!ENTITY b SYSTEM "s0.vtu">]><VTKFile/>'), "entity"),
     ],
@@ -256,9 +270,6 @@ def test_what_meshio_would_misread_is_refused(qdeim, rng):
     text = Path("s.msh").read_text()
     Path("s.msh").write_text(text + text[text.index("$NodeData") :])
     assert "several steps" in qdeim.refuses("pod", "s.msh:u", "-r", 1)
-    for dataset, message in ("POLYDATA", ".vtp"), ("STRUCTURED_POINTS\nDIMENSIONS 900 900 900", "too short"):
-        Path("s.vtk").write_text(f"# vtk DataFile Version 3.0\ntitle\nASCII\nDATASET {dataset}\n")
-        assert message in qdeim.refuses("pod", "s.vtk", "-r", 1)
 
 
 @pytest.mark.parametrize("tags", ["99999999999\n", '1\n"u"\n99999999999\n'], ids=["strings", "reals"])
@@ -276,9 +287,9 @@ def test_a_restart_is_warned_of(qdeim, rng):
 
 
 def test_without_meshio_the_extra_is_named_and_tables_stay_tables(qdeim, rng, monkeypatch):
-    write_mesh("s.vtk", rng.random(8))
+    write_mesh("s.ply", rng.random(8))
     monkeypatch.setitem(sys.modules, "meshio", None)
-    assert "qdeim-cli[mesh]" in qdeim.refuses("pod", "s.vtk", "-r", 1)
+    assert "qdeim-cli[mesh]" in qdeim.refuses("pod", "s.ply", "-r", 1)
     for suffix in ("vtk", "msh", "tec", "avs", "med"):
         np.savetxt(f"table.{suffix}", np.eye(5), "%d")
         assert qdeim.json("pod", f"table.{suffix}", "-r", 1)["rows"] == 5

@@ -4,7 +4,6 @@ Fields are *nodal* or *element* variables. Elements come in *blocks*, and an ele
 blocks only. Variables and blocks are numbered from 1, in the file's order.
 """
 
-import glob
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -33,7 +32,6 @@ class Exodus(FieldRuns):
     """An Exodus II file. NetCDF's own names and patterns, such as `vals_nod_var1`, give the plain arrays."""
 
     format = "Exodus II"
-    _name_was_pattern = False  # the lookup then matches it against `entries`, which must list the plain arrays
 
     @cached_property
     def netcdf(self) -> Any:
@@ -53,17 +51,14 @@ class Exodus(FieldRuns):
         return bool(self._read_names("nod") or self._read_names("elem"))
 
     def find(self, name: str) -> list[Entry]:
-        self._name_was_pattern = glob.has_magic(name)
         if name:
             plain_arrays = self.netcdf.find(name)
             if plain_arrays:
                 return plain_arrays
         return super().find(name)
 
-    def entries(self) -> list[Entry]:
-        if self._name_was_pattern:
-            return list(self.arrays.values())
-        return super().entries()
+    def entries_for_patterns(self) -> list[Entry]:
+        return list(self.arrays.values())
 
     def attributes(self) -> Mapping[str, Any]:
         return dict(self.netcdf.attributes())

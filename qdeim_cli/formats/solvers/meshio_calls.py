@@ -1,29 +1,28 @@
 """Calls of meshio, with guards where it would print, run for ever or lose data without a word."""
 
 import io
-import math
-import os
 import re
 import warnings
+from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from itertools import islice
 from typing import Any
 
 from ...errors import QdeimError
 from ..arrival import on_disk
-from ..catalogue import Probe
+from ..files import Files
+from .gmsh import GmshTags, read_counted_lines
 
 # These readers take a stream, and may wait for ever at the end of a short file. The others take only a path.
 _STREAM_FORMATS = ("ply", "avsucd", "tecplot")
 _MOST_READS_AT_THE_END = 100
 
-_VTK_POLYDATA = re.compile(rb"(?im)^DATASET\s+POLYDATA")
-_VTK_DIMENSIONS = re.compile(rb"(?im)^\s*DIMENSIONS((?:\s+\d+){3})")
 _GMSH_FIELD_NAME = re.compile(rb'\$(Node|Element)Data\s+\d+\s+(".*")')
 _GMSH_FIELD_START = re.compile(rb"\$[ \t]*(?:Node|Element)Data[^\S\n]*\n")
 _TECPLOT_ZONE = re.compile(rb"(?im)^ *(ZONE)\b")
 
 
-def read_mesh(path: str, file_format: str) -> Any:
+def read_mesh(path: str, file_format: str, files: Files) -> Any:
     """Read a file as a `meshio.Mesh`. `file_format` is meshio's name for its format.
 
     This calls the format's own `read`, since `meshio.read` prints and exits if a file is damaged.
@@ -33,11 +32,13 @@ def read_mesh(path: str, file_format: str) -> Any:
     except ImportError:
         raise QdeimError(f"{path}: reading it needs the extra `mesh`: pip install 'qdeim-cli[mesh]'") from None
 
-    if file_format in _CHECKS:
-        _CHECKS[file_format](path)
     read = getattr(meshio, file_format).read
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings(action="ignore"):
         try:
+            if file_format == "gmsh":
+                return _read_gmsh(path, read, files)
+            if file_format in _CHECKS:
+                _CHECKS[file_format](path)
             if file_format not in _STREAM_FORMATS:
                 return read(on_disk(path))
             with io.BufferedReader(_EndGuardedFile(path)) as stream:
@@ -60,36 +61,52 @@ class _EndGuardedFile(io.FileIO):
         return count
 
 
-def _check_legacy_vtk(path: str) -> None:
-    """Refuse POLYDATA, and a grid that is too large for its file, all of whose points meshio would compute."""
-    head = Probe(path).head
-    if _VTK_POLYDATA.search(head):
-        raise QdeimError(f"{path}: meshio cannot read legacy POLYDATA; save it as .vtp")
-    dimensions = _VTK_DIMENSIONS.search(head)
-    if dimensions:
-        points = math.prod(map(int, dimensions[1].split()))
-        if points > os.path.getsize(path):
-            raise ValueError(f"it is too short for a field on {points:,} points")
-
-
-def _check_gmsh(path: str) -> None:
-    """Refuse several steps, and a field that claims more tags than there are lines: meshio would read on for ever."""
+def _read_gmsh(path: str, read: Callable[[str], Any], files: Files) -> Any:
+    """Check a Gmsh file, read it with meshio's `read`, and put its fields into the order of its nodes."""
     with open(path, "rb") as file:
         text = file.read()
+    _check_gmsh(path, text)
+    tags = GmshTags(path, text)
+    del text  # meshio needs the room
+    tags.check(files)
+    mesh = read(on_disk(path))
+    tags.reorder_fields(mesh)
+    return mesh
+
+
+def _check_gmsh(path: str, text: bytes) -> None:
+    """Refuse several steps, and a field that claims more tags than there are lines: meshio would read on for ever."""
     _refuse_repeats(path, _GMSH_FIELD_NAME.findall(text))
     stream = io.BytesIO(text)
     for field in _GMSH_FIELD_START.finditer(text):
         stream.seek(field.end())
         with suppress(ValueError):  # meshio reports a count that is no number
-            _skip_counted_lines(stream)  # the string tags
-            _skip_counted_lines(stream)  # the real tags
+            read_counted_lines(stream)  # the string tags
+            read_counted_lines(stream)  # the real tags
 
 
-def _skip_counted_lines(stream: io.BytesIO) -> None:
-    """Read a line with a count, and then that many lines."""
-    for _ in range(int(stream.readline())):
-        if not stream.readline():
-            raise EOFError("it ends too soon")
+def _check_avs(path: str) -> None:
+    """Refuse a table in which a node or cell has two lines. meshio would leave another's values uninitialised."""
+    with open(path, "rb") as file:
+        lines = (line for line in file if line.strip() and not line.lstrip().startswith(b"#"))
+        nodes, cells, node_values, cell_values, _ = map(int, next(lines).split()[:5])
+        _require_distinct_numbers(lines, nodes, "node")
+        _require_distinct_numbers(lines, cells, "cell")
+        for values, count, kind in ((node_values, nodes, "node"), (cell_values, cells, "cell")):
+            if values:
+                sizes = next(lines, b"").split()[1:]
+                for _ in sizes:  # each field has a line with its name
+                    next(lines, b"")
+                _require_distinct_numbers(lines, count, kind)
+
+
+def _require_distinct_numbers(lines: Iterator[bytes], count: int, kind: str) -> None:
+    """Read `count` lines, which must start with different numbers."""
+    numbers = [float(line.split(maxsplit=1)[0]) for line in islice(lines, count)]
+    if len(numbers) < count:
+        raise EOFError("it ends too soon")
+    if len(set(numbers)) < count:
+        raise ValueError(f"two {kind}s have the same number")
 
 
 def _check_tecplot(path: str) -> None:
@@ -102,4 +119,4 @@ def _refuse_repeats(path: str, headings: list[Any]) -> None:
         raise QdeimError(f"{path}: holds several steps or zones, and meshio reads one; save one file for each")
 
 
-_CHECKS = {"vtk": _check_legacy_vtk, "gmsh": _check_gmsh, "tecplot": _check_tecplot}
+_CHECKS = {"avsucd": _check_avs, "tecplot": _check_tecplot}

@@ -16,6 +16,7 @@ from ...engine.rawfile import Box
 from ...errors import QdeimError
 from ..entry import Container, Entry, Reader, held, reading
 from ..lookup import listing
+from .renumbering import SiteTracker, StepMesh
 
 _MESH_BYTES_PER_SITE = 100  # while its positions are computed
 
@@ -61,6 +62,14 @@ class Run(Container):
     def identify_mesh(self, location: str) -> Hashable:
         """Return something cheap that is equal for files on the same mesh, or None. It spares comparing positions."""
         return None
+
+    def open_mesh(self, location: str, step: int) -> StepMesh | None:
+        """Open a step's mesh, to tell whether it renumbers the sites. Return None if the format has only one mesh."""
+        return None
+
+    def find_first_step(self) -> int:
+        """Find the step that gives the mesh, and so the order of the rows."""
+        return 0
 
     def name_step(self, step: int) -> str:
         """Name a step in a message, by its own file if it has one."""
@@ -109,7 +118,9 @@ class Run(Container):
         if spec.components != 1:
             step_shape.append(spec.components)
             dimensions.append("component")
-        read = partial(self._read_box, name, spec)
+        steps = range(self.find_first_step(), len(self._steps_by_time))
+        tracker = SiteTracker(spec.location, partial(self._open_checked_mesh, spec), steps)
+        read = partial(self._read_box, name, spec, tracker)
         return Entry(
             name,
             shape=(len(self._steps_by_time), *step_shape),
@@ -122,15 +133,15 @@ class Run(Container):
             title=name,
         )
 
-    def _read_box(self, name: str, spec: FieldSpec, box: Box) -> Array:
+    def _read_box(self, name: str, spec: FieldSpec, tracker: SiteTracker, box: Box) -> Array:
         """Read a box of a field's entry. Each step in it is read whole, and then cut."""
         steps = self._steps_by_time[box[0]]
-        parts = [self._read_checked_step(name, spec, int(step))[box[1:]] for step in steps]
+        parts = [self._read_checked_step(name, spec, tracker, int(step))[box[1:]] for step in steps]
         if len(parts) == 1:
             return parts[0][np.newaxis]  # spares a copy
         return np.stack(parts)
 
-    def _read_checked_step(self, name: str, spec: FieldSpec, step: int) -> Array:
+    def _read_checked_step(self, name: str, spec: FieldSpec, tracker: SiteTracker, step: int) -> Array:
         """Read a step as sites x components, or as a vector for a scalar field. Refuse one of another size."""
         place = self.name_step(step)
         with reading(place):
@@ -143,9 +154,19 @@ class Run(Container):
                 f"{place}: '{name}' has {values.size:,} values, but {expected:,} at first; "
                 "the mesh changes, so resample the steps onto one mesh, or keep some with --slice"
             )
-        if spec.components == 1:
-            return values.reshape(-1)
-        return values.reshape(spec.sites, -1)
+        if spec.dtype.kind != "f" and values.dtype.kind == "f" and np.isnan(values).any():
+            raise QdeimError(f"{place}: '{name}' has gaps or hidden sites, but integers at first; save it as reals")
+        values = values.reshape(spec.sites, spec.components)
+        with reading(place), np.errstate(invalid="ignore", over="ignore"):  # a damaged point may be infinite
+            values = tracker.restore_order(values, step, place)
+        return values.reshape(-1) if spec.components == 1 else values
+
+    def _open_checked_mesh(self, spec: FieldSpec, step: int) -> StepMesh | None:
+        """Open a step's mesh, whose positions are read only if the memory allows."""
+        mesh = self.open_mesh(spec.location, step)
+        if mesh is None:
+            return None
+        return mesh._replace(read_positions=partial(self._read_checked_positions, spec, mesh.read_positions))
 
     def _make_coordinates(self, spec: FieldSpec) -> list[Entry]:
         """Describe a field's `time`, `x`, `y` and `z`, as far as the run has them. The mesh is not read yet."""
@@ -156,7 +177,8 @@ class Run(Container):
         if not self.has_positions(spec.location):
             return coordinates
 
-        read_positions = cache(partial(self._read_checked_positions, spec))  # once for the three axes
+        read_first = partial(self.read_positions, spec.location)
+        read_positions = cache(partial(self._read_checked_positions, spec, read_first))  # once for the three axes
         mesh = self.identify_mesh(spec.location)
         for axis, name in enumerate("xyz"):
             coordinate = Entry(
@@ -170,14 +192,18 @@ class Run(Container):
             coordinates.append(coordinate)
         return coordinates
 
-    def _read_checked_positions(self, spec: FieldSpec) -> Array:
+    def _read_checked_positions(self, spec: FieldSpec, read: Callable[[], Array]) -> Array:
         """Read a field's sites x 3 positions. Refuse a mesh of another size."""
-        self.files.require_room(self.path, _MESH_BYTES_PER_SITE * spec.sites, "its mesh is read whole")
-        with reading(self.path), np.errstate(invalid="ignore", over="ignore"):  # a damaged point may be infinite
-            positions = self.read_positions(spec.location)
+        positions = self._read_mesh_whole(spec.sites, read)
         if positions.shape != (spec.sites, 3):
             raise QdeimError(f"{self.path}: its mesh does not have the {spec.sites:,} {spec.location}s of its fields")
         return np.asarray(positions, float)
+
+    def _read_mesh_whole(self, sites: int, read_positions: Callable[[], Array]) -> Array:
+        """Read sites x 3 positions, if the memory allows."""
+        self.files.require_room(self.path, _MESH_BYTES_PER_SITE * sites, "its mesh is read whole")
+        with reading(self.path), np.errstate(invalid="ignore", over="ignore"):  # a damaged point may be infinite
+            return read_positions()
 
 
 def _load_axis(read_positions: Callable[[], Array], axis: int) -> Reader:

@@ -4,6 +4,7 @@ Each face has an *owner* cell. The *internal* faces come first, and have a *neig
 """
 
 import os
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ....engine.matrix import Array
 from ...entry import reading
 from ...files import Files
 from ..geometry import Connectivity, average_vertices
+from ..renumbering import compute_checksum
 from .folders import find_file
 from .syntax import FoamScanner, parse_numbers, scan_file
 
@@ -24,7 +26,18 @@ class PolyMesh:
     def __init__(self, folders: list[str], files: Files) -> None:
         self.files = files
         self.paths = {name: _find_mesh_file(folders, name) for name in ("points", "faces", "owner", "neighbour")}
-        self.exists = all(self.paths.values())
+
+    def update_from(self, folder: str) -> "PolyMesh":
+        """Return the mesh of a later time folder, whose own files replace these."""
+        if not os.path.isdir(os.path.join(folder, "polyMesh")):
+            return self
+        mesh = PolyMesh([folder], self.files)
+        mesh.paths = {name: path or self.paths[name] for name, path in mesh.paths.items()}
+        return mesh
+
+    @property
+    def exists(self) -> bool:
+        return all(self.paths.values())
 
     def count_sites(self, location: str) -> int:
         """Count the points, the internal faces or the cells."""
@@ -50,6 +63,11 @@ class PolyMesh:
             return average_vertices(points, faces.vertices, faces.ends)[: len(neighbours)]
         cells = self._connect_cells(faces, neighbours, len(points))
         return average_vertices(points, cells.vertices, cells.ends)
+
+    def identify_cells(self) -> Hashable:
+        """Compute a checksum of the cells on both sides of each internal face."""
+        neighbours = self._read_neighbours()
+        return compute_checksum([self._read_cell_numbers("owner")[: len(neighbours)], neighbours])
 
     def _connect_cells(self, faces: Connectivity, neighbours: Array, point_count: int) -> Connectivity:
         """Find each cell's vertices from those of its faces."""

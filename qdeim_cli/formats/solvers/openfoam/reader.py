@@ -7,7 +7,7 @@ a solid beside a fluid, has its own mesh, and its own subfolder in each time.
 import os
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from ....errors import QdeimError
 from ...address import Address
 from ...entry import Entry, reading
 from ...files import Files
+from ..renumbering import StepMesh
 from ..run import FieldSpec, Run
 from .field import FieldClass, FieldFile, FieldSize, read_field_class
 from .folders import MARKERS, find_file, find_parts, list_times
@@ -48,6 +49,7 @@ class OpenFoam(Run):
         if os.path.isfile(path):
             self.case = os.path.dirname(str(path)) or "."
         self._measured: dict[str, _MeasuredField] = {}
+        self._cell_identities: dict[tuple[str, str], Hashable] = {}  # by the paths of `owner` and `neighbour`
 
     def accepts(self) -> bool:
         if not os.path.isfile(self.path):
@@ -127,7 +129,28 @@ class OpenFoam(Run):
         return location, *map(os.path.realpath, self._list_mesh_paths())
 
     def read_positions(self, location: str) -> Array:
-        return np.concatenate([mesh.read_positions(location) for mesh in self._meshes])
+        return _read_joined_positions(self._meshes, location)
+
+    def open_mesh(self, location: str, step: int) -> StepMesh | None:
+        meshes = self._meshes_of_steps[step]
+        if not all(mesh.exists for mesh in meshes):
+            return None
+        paths = tuple(path for mesh in meshes for path in mesh.paths.values())
+        return StepMesh(
+            identify_points=lambda: paths,  # their headers make even equal files differ
+            identify_cells=partial(self._identify_cells, meshes),
+            read_positions=partial(_read_joined_positions, meshes, location),
+            source=paths,
+        )
+
+    def _identify_cells(self, meshes: list[PolyMesh]) -> Hashable:
+        identities = []
+        for mesh in meshes:
+            paths = mesh.paths["owner"], mesh.paths["neighbour"]
+            if paths not in self._cell_identities:
+                self._cell_identities[paths] = mesh.identify_cells()
+            identities.append(self._cell_identities[paths])
+        return tuple(identities)
 
     @cached_property
     def _parts(self) -> list[str]:
@@ -151,6 +174,16 @@ class OpenFoam(Run):
             folders = [os.path.join(part, home, self.region) for home in homes]
             meshes.append(PolyMesh(folders, self.files))
         return meshes
+
+    @cached_property
+    def _meshes_of_steps(self) -> list[list[PolyMesh]]:
+        """Each step's mesh of each part. A file in a time folder holds until a later one replaces it."""
+        meshes_of_steps = [self._meshes]
+        for time in self._times[1:]:
+            folders = [os.path.join(part, time, self.region) for part in self._parts]
+            earlier_meshes = zip(meshes_of_steps[-1], folders, strict=True)
+            meshes_of_steps.append([mesh.update_from(folder) for mesh, folder in earlier_meshes])
+        return meshes_of_steps
 
     def _list_mesh_paths(self) -> list[str]:
         return [path for mesh in self._meshes for path in mesh.paths.values()]
@@ -195,7 +228,7 @@ class OpenFoam(Run):
         for part in self._parts:
             for file in self._list_field_files(name, part):
                 self.files.opened(Address(file.path))
-        for path in self._list_mesh_paths():
+        for path in {path for meshes in self._meshes_of_steps for mesh in meshes for path in mesh.paths.values()}:
             if path:
                 self.files.opened(Address(path))
 
@@ -237,6 +270,10 @@ class OpenFoam(Run):
                 if size is not None:
                     return size
         return None
+
+
+def _read_joined_positions(meshes: list[PolyMesh], location: str) -> Array:
+    return np.concatenate([mesh.read_positions(location) for mesh in meshes])
 
 
 def _read_part(file: FieldFile, sites: int) -> Array:

@@ -1,1 +1,1 @@
-"""VTK's XML formats, and collections of them."""
+"""VTK's formats: XML and collections of it, legacy files, and VTKHDF."""

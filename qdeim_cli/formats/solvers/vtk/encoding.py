@@ -14,7 +14,8 @@ _TYPE_NAMES = ("Float32", "Float64", "Int8", "Int16", "Int32", "Int64", "UInt8",
 TYPES = {name: np.dtype(name.lower()) for name in _TYPE_NAMES}
 _ZLIB = "vtkZLibDataCompressor"
 _LZMA = "vtkLZMADataCompressor"
-GREATEST_EXPANSION = {"": 1, _ZLIB: 1100, _LZMA: 8000}  # the most bytes that one stored byte can stand for
+_LZ4 = "vtkLZ4DataCompressor"
+GREATEST_EXPANSION = {"": 1, _ZLIB: 1100, _LZMA: 8000, _LZ4: 256}  # the most bytes that one stored byte can stand for
 _LZMA_MEMORY = 80 * MIB  # what its highest level needs
 _ASCII_WINDOW_BYTES = MIB // 4  # a list of words takes many times the room of their text
 _BLANK = re.compile(rb"\s")
@@ -85,9 +86,8 @@ def _decompress_blocks(data: bytes, size: int, header_type: np.dtype, compressor
     result = np.empty(size, np.uint8)
     filled = 0
     for length, block_size in zip(lengths, block_sizes, strict=True):
-        decompressor = _make_decompressor(compressor)
-        block = decompressor.decompress(view[start : start + length], block_size + 1)  # a byte more shows an excess
-        if len(block) != block_size or not decompressor.eof:
+        block = _decompress_block(view[start : start + length], block_size, compressor)
+        if len(block) != block_size:
             raise ValueError(f"a compressed block does not hold the {block_size:,} bytes that its header claims")
         result[filled : filled + block_size] = np.frombuffer(block, np.uint8)
         start += length
@@ -102,6 +102,17 @@ def _read_first_word(data: bytes, header_type: np.dtype) -> int:
 def _require_size(claimed: int, size: int) -> None:
     if claimed != size:
         raise ValueError(f"an array claims {claimed:,} bytes where its mesh needs {size:,}")
+
+
+def _decompress_block(data: memoryview, size: int, compressor: str) -> bytes:
+    """Decompress a block that should have `size` bytes. One that has more, or does not end, comes back empty."""
+    if compressor == _LZ4:
+        from numcodecs import lz4
+
+        return bytes(lz4.decompress(size.to_bytes(4, "little") + data))  # numcodecs expects the size in front
+    decompressor = _make_decompressor(compressor)
+    block: bytes = decompressor.decompress(data, size + 1)  # a byte more shows an excess
+    return block if decompressor.eof else b""
 
 
 def _make_decompressor(compressor: str) -> Any:

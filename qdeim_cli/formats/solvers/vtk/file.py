@@ -92,7 +92,7 @@ class VtkFile:
     def _compressor(self) -> str:
         name = self.root.get("compressor", "")
         if name not in GREATEST_EXPANSION:
-            raise QdeimError(f"{self.path}: qdeim lacks its compressor, {name}; save it with zlib, LZMA or none")
+            raise QdeimError(f"{self.path}: qdeim lacks its compressor, {name}; save it with zlib, LZ4, LZMA or none")
         return name
 
     def _find_encoding(self, array: Element) -> str:

@@ -10,10 +10,12 @@ import numpy as np
 from ....engine.matrix import Array
 from ....errors import QdeimError
 from ...entry import reading
-from ..geometry import as_indices, average_grid_corners, average_vertices, combine_axes, pad_to_3d
+from ..geometry import as_indices, average_vertices, combine_axes, pad_to_3d
 from ..run import FieldSpec
 from .encoding import TYPES
 from .file import VtkFile
+from .ghosts import GHOST_ARRAYS, GHOST_FLAGS, blank_hidden, find_ghosts, widen_for_gaps
+from .grids import compute_grid_centres, compute_image_points, count_grid_cells
 
 _GRID_KINDS = ("ImageData", "RectilinearGrid", "StructuredGrid")
 # The groups of cells in each other kind of file, in the order of their data.
@@ -33,13 +35,14 @@ class VtkPiece:
         self.file = file
         self.is_grid = file.kind in _GRID_KINDS
         self._element = element
+        self._fingerprints: dict[tuple[str, ...], Hashable] = {}
         self.corner: list[int] = []
         if self.is_grid:
             extent = [int(word) for word in element.attrib["Extent"].split()]
             self.corner = extent[::2]
             last = extent[1::2]
             points = [max(last[axis] - self.corner[axis] + 1, 0) for axis in range(3)]
-            cells = [count - 1 if count > 1 else count for count in points]  # a flat grid has one layer of cells
+            cells = count_grid_cells(points)
         else:
             cells = [sum(map(self._count, _CELL_GROUPS[file.kind]))]
             points = [self._count("Points")]
@@ -56,25 +59,43 @@ class VtkPiece:
             if last_step != 0:
                 raise QdeimError(f"{self.file.path}: holds several time steps; save one file for each")
             name = array.get("Name") or f"{location}_data_{number}"
-            fields[name] = array
+            if name not in GHOST_ARRAYS:
+                fields[name] = array
         return fields
 
     def describe_fields(self, location: str) -> dict[str, FieldSpec]:
         """Describe this piece's share of each field at a location."""
         sites = self.count_sites(location)
+        may_hide = GHOST_FLAGS in self._find_ghost_arrays(location)
         specs = {}
         for name, array in self.find_fields(location).items():
             components = _count_components(array)
             dtype = self.file.check_dtype(array, sites * components)
-            specs[name] = FieldSpec(location, sites, components, dtype)
+            specs[name] = FieldSpec(location, sites, components, widen_for_gaps(dtype) if may_hide else dtype)
         return specs
 
     def read_field(self, name: str, location: str) -> Array:
-        """Read a field as sites x components."""
+        """Read a field as sites x components, with NaN at hidden sites."""
         fields = self.find_fields(location)
         if name not in fields:
             raise self.missing_field_error(name)
-        return self._read_array(fields[name], location)
+        values = self._read_array(fields[name], location)
+        flags = self._find_ghost_arrays(location).get(GHOST_FLAGS)
+        if flags is None:
+            return values
+        values = values.astype(widen_for_gaps(values.dtype), copy=False)
+        return blank_hidden(values, self._read_array(flags, location), location)
+
+    def marks_ghosts(self, location: str) -> bool:
+        return bool(self._find_ghost_arrays(location))
+
+    def read_ghosts(self, location: str) -> Array:
+        """Tell which sites are copies of another piece's."""
+        arrays = self._find_ghost_arrays(location)
+        for name in GHOST_ARRAYS:
+            if name in arrays:
+                return find_ghosts(name, self._read_array(arrays[name], location))
+        return np.zeros(self.count_sites(location), bool)
 
     def missing_field_error(self, name: str) -> QdeimError:
         return QdeimError(f"{self.file.path}: lacks '{name}', which other pieces have; name their files instead")
@@ -84,13 +105,15 @@ class VtkPiece:
             return True
         return bool(self._find_arrays("Points") or self._find_arrays("Coordinates"))
 
-    def identify_mesh(self, location: str) -> Hashable:
-        """Compute something that is equal for pieces whose sites are placed alike. Nothing is decoded."""
-        groups = ["Points", "Coordinates"]
-        if location == "cell":
-            groups += _CELL_GROUPS.get(self.file.kind, ())
-        fingerprints = tuple(self.file.fingerprint(array) for group in groups for array in self._find_arrays(group))
-        return fingerprints, *self.corner, *self.shapes[location], *self.file.body.attrib.items()
+    def identify_points(self) -> Hashable:
+        """Compute something that is equal for pieces with the same points. Nothing is decoded."""
+        fingerprints = self._fingerprint_groups(("Points", "Coordinates"))
+        placement = [self.file.body.get(name) for name in ("Origin", "Spacing", "Direction")]
+        return fingerprints, *self.corner, *self.shapes["point"], *placement
+
+    def identify_cells(self) -> Hashable:
+        """Compute something that is equal for pieces whose points are connected alike. Nothing is decoded."""
+        return self._fingerprint_groups(_CELL_GROUPS.get(self.file.kind, ())), *self.shapes["cell"]
 
     def read_positions(self, location: str) -> Array:
         """Read the sites x 3 positions."""
@@ -98,8 +121,7 @@ class VtkPiece:
         if location == "point":
             return points
         if self.is_grid:
-            nx, ny, nz = self.shapes["point"]
-            return average_grid_corners(points.reshape(nz, ny, nx, 3))
+            return compute_grid_centres(points, self.shapes["point"])
         groups = [group for group in _CELL_GROUPS[self.file.kind] if self._count(group)]
         return np.concatenate([self._read_centres(points, group) for group in groups])
 
@@ -109,6 +131,16 @@ class VtkPiece:
     def _find_arrays(self, group: str) -> list[Element]:
         """Find the numeric arrays in a group, such as `PointData`."""
         return [array for array in self._element.iterfind(f"{group}/*") if array.get("type") in TYPES]
+
+    def _find_ghost_arrays(self, location: str) -> dict[str, Element]:
+        arrays = self._find_arrays(f"{location.title()}Data")
+        return {array.attrib["Name"]: array for array in arrays if array.get("Name") in GHOST_ARRAYS}
+
+    def _fingerprint_groups(self, groups: tuple[str, ...]) -> Hashable:
+        if groups not in self._fingerprints:
+            arrays = [array for group in groups for array in self._find_arrays(group)]
+            self._fingerprints[groups] = tuple(map(self.file.fingerprint, arrays))
+        return self._fingerprints[groups]
 
     def _read_array(self, array: Element, location: str) -> Array:
         sites = self.count_sites(location)
@@ -135,8 +167,7 @@ class VtkPiece:
         origin = np.array(body.get("Origin", "0 0 0").split(), float)
         spacing = np.array(body.get("Spacing", "1 1 1").split(), float)
         direction = np.array(body.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float)
-        axes = [first + np.arange(count) for first, count in zip(self.corner, self.shapes["point"], strict=True)]
-        return origin + (combine_axes(axes) * spacing) @ direction.reshape(3, 3).T
+        return compute_image_points(self.corner, self.shapes["point"], origin, spacing, direction)
 
 
 def _count_components(array: Element) -> int:
@@ -184,9 +215,9 @@ def stack_rows(parts: list[Array]) -> Array:
 
 
 def _map_grid_to_rows(pieces: list[VtkPiece], location: str) -> Array | None:
-    """Find the row of each site of the whole grid in the stack of its pieces, which may share their edges.
+    """Find the row of each site of the whole grid in the stack of its pieces, which may overlap.
 
-    Return None unless there are several pieces, and they tile a grid.
+    A ghost yields to its owner. Return None unless there are several pieces, and they tile a grid.
     """
     if len(pieces) < 2 or not all(piece.is_grid for piece in pieces):
         return None
@@ -202,7 +233,11 @@ def _map_grid_to_rows(pieces: list[VtkPiece], location: str) -> Array | None:
     for start, stop, piece in zip(starts, stops, pieces, strict=True):
         sites = piece.count_sites(location)
         box = tuple(map(slice, start, stop))
-        rows[box] = first_row + np.arange(sites).reshape(stop - start)
+        piece_rows = first_row + np.arange(sites).reshape(stop - start)
+        if piece.marks_ghosts(location):
+            yields = piece.read_ghosts(location).reshape(stop - start) & (rows[box] >= 0)
+            piece_rows[yields] = rows[box][yields]
+        rows[box] = piece_rows
         first_row += sites
     has_holes = rows.min() < 0
     return None if has_holes else rows.ravel()

@@ -6,7 +6,7 @@
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -86,6 +86,16 @@ def locate_heavy_data(element: Element) -> HeavyData:
     if storage == "binary":
         return HeavyData(text, "")
     return HeavyData("", "")
+
+
+def identify_element(tree: XdmfTree, element: Element, depth: int = 0) -> Hashable:
+    """Return something that is equal for elements that name the same stored values. None of them is read."""
+    if depth > _DEEPEST_ITEM + 1:
+        raise tree.cycle_error()
+    file = locate_heavy_data(element).file
+    path = tree.register_file(element, file) if file else ""  # an included file has its own folder
+    children = [identify_element(tree, child, depth + 1) for child in tree.find_children(element, "DataItem")]
+    return path, (element.text or "").strip(), *element.attrib.items(), *children
 
 
 def read_item(tree: XdmfTree, element: Element) -> Array:

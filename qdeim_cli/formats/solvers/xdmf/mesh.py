@@ -1,6 +1,7 @@
 """Where a grid's points, cells and degrees of freedom are. Its `Geometry` has the points, its `Topology` the cells."""
 
 import math
+from collections.abc import Hashable
 from itertools import combinations
 from xml.etree.ElementTree import Element
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from ....engine.matrix import Array
 from ..geometry import Connectivity, as_indices, average_grid_corners, average_vertices, combine_axes, pad_to_3d
+from ..renumbering import compute_checksum
 from .attributes import find_numbering, find_values, get_centre, is_checkpoint
-from .items import open_item, read_item
+from .items import identify_element, open_item, read_item
 from .tree import XdmfTree, declared_shape, get_setting, parse_sizes
 
 _INTERLEAVED_GEOMETRIES = ("xy", "xyz")  # one item, with a letter for each of its columns
@@ -29,6 +31,7 @@ class XdmfMesh:
     def __init__(self, tree: XdmfTree, topology: Element, geometry: Element) -> None:
         self._tree = tree
         self._topology = topology
+        self._geometry = geometry
         self._topology_type = get_setting(topology, "TopologyType", "Type")
         self._geometry_type = get_setting(geometry, "GeometryType", "Type", default="xyz")
         self._geometry_items = tree.find_children(geometry, "DataItem")
@@ -59,6 +62,21 @@ class XdmfMesh:
             return average_grid_corners(points.reshape(*self._shape, 3))
         cells = self._read_cells()
         return average_vertices(points, cells.vertices, cells.ends)
+
+    def locate_points(self) -> Hashable:
+        """Return where the points are stored."""
+        return identify_element(self._tree, self._geometry), self._shape
+
+    def locate_cells(self) -> Hashable:
+        """Return where the cells are stored."""
+        return identify_element(self._tree, self._topology)
+
+    def identify_points(self) -> Hashable:
+        return compute_checksum(read_item(self._tree, item) for item in self._geometry_items), self._shape
+
+    def identify_cells(self) -> Hashable:
+        items = self._tree.find_children(self._topology, "DataItem")
+        return compute_checksum(read_item(self._tree, item) for item in items), self._shape
 
     def _count_points(self) -> int:
         if self._is_structured:

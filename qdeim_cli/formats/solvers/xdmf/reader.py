@@ -1,9 +1,9 @@
 """XDMF's fields. Each has the steps of the collections that hold it, and their pieces are stacked in their order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -12,14 +12,14 @@ import numpy as np
 from ....engine.matrix import Array
 from ....errors import QdeimError
 from ..field_runs import FieldRuns
+from ..renumbering import StepMesh, compute_checksum
 from ..run import FieldSpec, Run
 from .attributes import find_attributes, find_numbering, find_values, get_centre, is_checkpoint
-from .items import DataItem, locate_heavy_data, open_item, read_item
+from .items import DataItem, identify_element, locate_heavy_data, open_item, read_item
 from .mesh import XdmfMesh
 from .steps import Series, find_series, merge_series
 from .tree import XdmfTree, declared_shape, get_setting
 
-_COMPARED_FREEDOMS = 4096
 _LOCATION_OF_CENTRE = {"cell": "cell", "face": "face", "edge": "face"}  # any other is `point`
 
 GridAttributes = dict[Element, dict[str, Element]]  # each grid's attributes, by name
@@ -72,6 +72,7 @@ class _XdmfField(Run):
         self._name = name
         self._series = series
         self._attributes = attributes
+        self._checksums: dict[Hashable, Hashable] = {}  # by where the values are stored
 
     def read_times(self) -> Sequence[float]:
         return [step.time for step in self._steps]
@@ -92,8 +93,7 @@ class _XdmfField(Run):
         pieces = self._find_pieces(step)
         if not pieces:
             return None
-        attribute = pieces[0].attribute
-        if is_checkpoint(attribute) and not np.array_equal(self._read_numbering(attribute), self._first_numbering):
+        if is_checkpoint(pieces[0].attribute) and not self._keeps_numbering(pieces):
             raise QdeimError(
                 f"{self.name_step(step)}: numbers its degrees of freedom anew, as after a restart on other ranks; "
                 "keep the steps of one run with --slice, or write them all again from one"
@@ -105,8 +105,40 @@ class _XdmfField(Run):
         return bool(self._placed_pieces)
 
     def read_positions(self, location: str) -> Array:
-        filled = [piece for piece in self._placed_pieces if piece.sites]
-        return np.concatenate([piece.mesh.read_positions(piece.attribute) for piece in filled])
+        return _read_joined_positions(self._placed_pieces)
+
+    def find_first_step(self) -> int:
+        return self._first_step
+
+    def open_mesh(self, location: str, step: int) -> StepMesh | None:
+        pieces = self._find_pieces(step)
+        meshes = [mesh for mesh in map(self._find_mesh, pieces) if mesh is not None]
+        if not self._placed_pieces or not pieces or len(meshes) < len(pieces):
+            return None
+        identify_cells = partial(self._identify_cells, meshes)
+        identify_points = partial(self._identify_points, meshes)
+        if is_checkpoint(pieces[0].attribute):  # its sites are placed through the cells
+            identify_points = partial(self._identify_points_and_cells, meshes)
+        return StepMesh(
+            identify_points,
+            identify_cells,
+            read_positions=lambda: _read_joined_positions(self._place_all(pieces)),
+            source=tuple((mesh.locate_points(), mesh.locate_cells()) for mesh in meshes),
+        )
+
+    def _identify_points(self, meshes: list[XdmfMesh]) -> Hashable:
+        return tuple(self._checksum_once(mesh.locate_points(), mesh.identify_points) for mesh in meshes)
+
+    def _identify_cells(self, meshes: list[XdmfMesh]) -> Hashable:
+        return tuple(self._checksum_once(mesh.locate_cells(), mesh.identify_cells) for mesh in meshes)
+
+    def _identify_points_and_cells(self, meshes: list[XdmfMesh]) -> Hashable:
+        return self._identify_points(meshes), self._identify_cells(meshes)
+
+    def _checksum_once(self, source: Hashable, compute: Callable[[], Hashable]) -> Hashable:
+        if source not in self._checksums:
+            self._checksums[source] = compute()
+        return self._checksums[source]
 
     @cached_property
     def _steps(self) -> Series:
@@ -125,36 +157,47 @@ class _XdmfField(Run):
         return open_item(self._tree, find_values(self._tree, piece.attribute))
 
     @cached_property
-    def _first_pieces(self) -> list[_FieldPiece]:
-        """The pieces of the first step that can be read, so that --slice can leave out the steps before it."""
-        all_steps = [self._find_pieces(step) for step in range(len(self._steps))]
-        written_steps = [pieces for pieces in all_steps if pieces]
-        for pieces in written_steps:
+    def _first_step(self) -> int:
+        """The first step that can be read, so that --slice can leave out the steps before it."""
+        written_steps = [step for step in range(len(self._steps)) if self._find_pieces(step)]
+        for step in written_steps:
             with suppress(QdeimError):
-                for piece in pieces:
+                for piece in self._find_pieces(step):
                     self._open_values(piece)
-                return pieces
+                return step
         return written_steps[0]  # opening it again gives the error
 
     @cached_property
+    def _first_pieces(self) -> list[_FieldPiece]:
+        return self._find_pieces(self._first_step)
+
+    @cached_property
     def _placed_pieces(self) -> list[_PlacedPiece]:
-        """The first step's pieces with their meshes, or none unless the meshes place all values."""
+        return self._place_all(self._first_pieces)
+
+    def _place_all(self, pieces: list[_FieldPiece]) -> list[_PlacedPiece]:
+        """Return a step's pieces with their meshes, or none unless the meshes place all values."""
         placed = []
-        for piece in self._first_pieces:
+        for piece in pieces:
             placed_piece = self._place(piece)
             if placed_piece is None:
                 return []
             placed.append(placed_piece)
         return placed
 
-    def _place(self, piece: _FieldPiece) -> _PlacedPiece | None:
-        """Match a piece's values with the sites of its mesh. Return None if it has no mesh that places them."""
+    def _find_mesh(self, piece: _FieldPiece) -> XdmfMesh | None:
         topologies = self._tree.find_children(piece.grid, "Topology")
         geometries = self._tree.find_children(piece.grid, "Geometry")
         if not topologies or not geometries:
             return None
+        return XdmfMesh(self._tree, topologies[0], geometries[0])
+
+    def _place(self, piece: _FieldPiece) -> _PlacedPiece | None:
+        """Match a piece's values with the sites of its mesh. Return None if it has no mesh that places them."""
+        mesh = self._find_mesh(piece)
+        if mesh is None:
+            return None
         size = self._open_values(piece).size
-        mesh = XdmfMesh(self._tree, topologies[0], geometries[0])
         try:
             sites = mesh.count_sites(piece.attribute)
         except QdeimError as error:
@@ -176,11 +219,16 @@ class _XdmfField(Run):
             return 1
         return max(1, math.gcd(shape[-1], size))
 
-    def _read_numbering(self, checkpoint: Element) -> Array:
-        """Read the first cells' degrees of freedom. All of them would cost more to read than the values."""
-        item = open_item(self._tree, find_numbering(self._tree, checkpoint))
-        return item.read(tuple(slice(0, min(extent, _COMPARED_FREEDOMS)) for extent in item.shape))
+    def _keeps_numbering(self, pieces: list[_FieldPiece]) -> bool:
+        """Tell whether a step of a checkpoint numbers its degrees of freedom as the first does."""
+        return list(map(self._identify_numbering, pieces)) == list(map(self._identify_numbering, self._first_pieces))
 
-    @cached_property
-    def _first_numbering(self) -> Array:
-        return self._read_numbering(self._first_pieces[0].attribute)
+    def _identify_numbering(self, piece: _FieldPiece) -> Hashable:
+        item = find_numbering(self._tree, piece.attribute)
+        source = identify_element(self._tree, item)
+        return self._checksum_once(source, lambda: compute_checksum([read_item(self._tree, item)]))
+
+
+def _read_joined_positions(pieces: list[_PlacedPiece]) -> Array:
+    """Read the sites x 3 positions of a step's pieces."""
+    return np.concatenate([piece.mesh.read_positions(piece.attribute) for piece in pieces if piece.sites])
