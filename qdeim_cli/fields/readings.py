@@ -163,12 +163,19 @@ def _reopen_as_labelled(inputs: list[Opened], how: Reading, namings: Namings) ->
     tables = []
     for opened in inputs:
         top = [] if how.sites else read_top(opened)
-        table = None if has_times(top, namings.get("label", [])) else read_labelled_table(opened, top, lists)
+        if has_times(top, namings.get("label", [])) and _has_dimensions(opened, how):
+            return []
+        table = read_labelled_table(opened, top, lists)
         if table is None:
             return []
         picked = [opened.address.name] if opened.address.name else how.names
         tables.append(_open_table(opened.container.files, table, picked))
     return tables
+
+
+def _has_dimensions(opened: Opened, how: Reading) -> bool:
+    """Tell whether a table is read as more than a bare matrix, which it is not if its times are out of order."""
+    return bool(opened.arrays(how.names[0] if how.names else "")[0].entry.dimensions)
 
 
 def _open_table(files: Files, table: Named, picked: list[str]) -> Opened:

@@ -62,6 +62,8 @@ def read_back(values, names=NAMES):
         "station,lat,lon,level\nE,1,2,3.5\nA,3,4,1.5\nC,5,6,2.5\n",
         "index,level\n4,3.5\n0,1.5\n2,2.5\n",
         "date,station,level\n2024-01-01,E,3.5\n2024-01-01,A,1.5\n2024-01-01,C,2.5\n",
+        '"E","A","C"\n"1",3.5,1.5,2.5\n',
+        xr.Dataset({"level": ("buoy", [3.5, 1.5, 2.5]), "name": ("buoy", list("EAC"))}),
         {"E": 3.5, "A": 1.5, "C": 2.5},
         {4: [3.5], 0: [1.5], 2: [2.5]},
         pd.Series({"E": 3.5, "A": 1.5, "C": 2.5}),
@@ -79,6 +81,19 @@ def test_readings_of_one_time(values):
 @pytest.mark.parametrize(("names", "header"), [(NAMES, "E,A,C"), (PADDED, "0000,0004,0002")])
 def test_a_square_table_is_not_transposed(names, header):
     found = read_back(f"{header}\n3,1,2\n6,4,5\n9,7,8\n", names)
+    np.testing.assert_allclose(found, [[1, 4, 7], [2, 5, 8], [3, 6, 9]])
+
+
+def test_a_long_data_frame():
+    frame = pd.DataFrame({"time": [1, 0, 0, 1, 0, 1], "station": list("EACAEC"), "level": [6, 1, 2, 4, 3, 5]})
+    np.testing.assert_allclose(read_back(frame), [[1, 4], [2, 5], [3, 6]])
+    with pytest.raises(QdeimError, match="repeats a time of the site 'E'"):
+        read_back(pd.concat([frame, frame[:1]]))
+
+
+def test_times_out_of_order_do_not_hide_the_labels():
+    with pytest.warns(QdeimWarning, match="'time'"):
+        found = read_back("time,E,A,C\n2,3,1,2\n1,6,4,5\n5,9,7,8\n")
     np.testing.assert_allclose(found, [[1, 4, 7], [2, 5, 8], [3, 6, 9]])
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...engine.matrix import Array
 from ...errors import QdeimError
 from ..attributes import DECODING
 from ..cf import labels_from
@@ -88,7 +89,17 @@ def _describe_dataset(role: str, dataset: Any) -> Contents:
             entries.append(entry)
         elif array.dtype.kind in "OSU" and array.ndim == 1:
             entries += _describe_coordinate(str(name), array, tuple(map(str, array.dims)), array.attrs)
+    if role in _ROLES_BY_SITE:
+        texts = [entry for entry in entries if entry.dtype.hasobject]
+        entries = [_with_labels(entry, texts) if entry.companions else entry for entry in entries]
     return Contents(entries, dataset.attrs)
+
+
+def _with_labels(entry: Entry, texts: list[Entry]) -> Entry:
+    """Add to an array's companions the vectors of text along its axes, as reading the dataset's file would."""
+    companions = entry.companions() if entry.companions else []
+    along = [text for text in texts if text.dimensions[0] in entry.dimensions]
+    return replace(entry, companions=(companions + along).copy) if along else entry
 
 
 def _has_known_headings(source: Any) -> bool:
@@ -148,9 +159,26 @@ def _describe_columns(role: str, table: Any) -> Entry:
             columns.append(whole(array_entry(f"{role}['{heading}']", column)))
     if len({len(column) for column in columns} | {companion.size for companion in companions}) > 1 or not columns:
         raise QdeimError(f"{role}: must have a column of numbers, and as many values in each column")
+    by_name = {companion.name: companion for companion in companions}
+    if role == "values" and len(columns) == 1 and {"time", "label"} <= by_name.keys():
+        return _pivot(columns[0], by_name["time"], by_name["label"])
     companions.append(held("column", np.array(headings, object), ("column",)))
     entry = held("", np.column_stack(columns), ("index", "column"))
     return replace(entry, snapshot_axes=(1,), companions=companions.copy)
+
+
+def _pivot(readings: Array, times: Entry, labels: Entry) -> Entry:
+    """Arrange the lines of a long table as sites x times, with NaN for a pair that has no line."""
+    sites, site_of_line = np.unique(whole(labels), return_inverse=True)
+    moments, moment_of_line = np.unique(whole(times), return_inverse=True)
+    cells, counts = np.unique(site_of_line * len(moments) + moment_of_line, return_counts=True)
+    if counts.max() > 1:
+        site = sites[cells[counts.argmax()] // len(moments)]
+        raise QdeimError(f"values: repeats a time of the site '{site}'; keep one line for each")
+    values = np.full((len(sites), len(moments)), np.nan, np.result_type(readings, float))
+    values[site_of_line, moment_of_line] = readings
+    companions = [held("label", sites, ("site",)), held("time", moments, ("time",), times.attributes)]
+    return replace(held("", values, ("site", "time")), companions=companions.copy)
 
 
 def _describe_series(role: str, series: Any) -> Entry:

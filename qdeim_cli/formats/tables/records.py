@@ -52,6 +52,10 @@ def split_lines(lines: Iterator[Line]) -> Iterator[Fields]:
         return
 
     rows = [dialect.fields(text) for text in _without_titles(dialect, sample)]
+    if rows and len(sample) == len(rows) + 1 and sample[0].startswith('"'):
+        names = dialect.fields(sample[0])
+        if len(names) == len(rows[0]) - 1:  # R writes no heading above its row labels
+            rows.insert(0, ["", *names])
     _, first_text = opening[0]
     if rows and first_text.startswith("#") and not any(map(_has_words, rows[0][1:])):
         commented_header = dialect.fields(first_text.lstrip("# ").rstrip("\r\n"))
