@@ -15,8 +15,8 @@ from ..errors import QdeimError
 from ..formats.entry import Entry, Reader
 from .axes import Axes
 from .inputs import Named
-from .labelled_tables import ROW_NUMBERS
 from .labels import (
+    ROW_NUMBERS,
     LabelledAxis,
     LabelMatch,
     Warn,

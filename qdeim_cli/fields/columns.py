@@ -15,13 +15,19 @@ from ..formats.cf import base_name
 from ..formats.entry import KEYS, Entry
 from ..formats.files import Files
 from ..formats.lookup import listing
-from ..formats.tables.headings import parse_heading
 from .aligning import align, order_by_labels, shown, take_along
 from .axes import as_matrix
 from .inputs import Named, Opened, Source, find_only_array, open_sources
 from .joining import ROWS, joined
-from .labelled_tables import list_headings, read_labelled_table, read_top
-from .labels import find_site_names, is_meant_as_names, list_labelled_axes, list_site_names, read_labels
+from .labels import (
+    find_site_names,
+    is_meant_as_names,
+    list_headings,
+    list_labelled_axes,
+    list_site_names,
+    parse_heading,
+    read_labels,
+)
 from .layout import Layout, Variable
 
 
@@ -60,7 +66,9 @@ def find_labelled_table(inputs: list[Opened], layout: Layout) -> Named | None:
     opened = inputs[0]
     if len(inputs) > 1 or opened.container.format != "text" or not any(map(find_site_names, layout.variables)):
         return None
-    return read_labelled_table(opened, read_top(opened), [list_site_names(layout)])
+    from .labelled_tables import read_labelled_table
+
+    return read_labelled_table(opened, opened.read_top(), [list_site_names(layout)])
 
 
 def arrays_for(inputs: list[Opened], role: str, layout: Layout) -> list[Named]:

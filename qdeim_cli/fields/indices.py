@@ -12,11 +12,10 @@ from ..engine.rows import RowMask
 from ..errors import QdeimError
 from ..formats.entry import Entry, held, reading
 from ..formats.files import Files
-from ..formats.tables.headings import parse_heading
 from .axes import as_matrix
 from .columns import arrays_for, column_of
 from .inputs import Named, Opened, Source, open_object, open_sources
-from .labels import is_padded, list_site_names, match_labels
+from .labels import is_padded, list_site_names, match_labels, parse_heading
 from .layout import Layout
 from .site_tables import Records, SiteFinder, find_disagreement, kind_of_heading, parse_numbers
 

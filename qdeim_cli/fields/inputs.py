@@ -5,6 +5,7 @@ An input's *role*, such as "snapshots" or "weights", names it in messages when i
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -21,6 +22,7 @@ from ..formats.lookup import look_up
 Source = str | os.PathLike[str] | ArrayLike
 
 _NAMES_OFFERED = 12
+_TOP_LINES = 20
 
 
 class Named(NamedTuple):
@@ -48,6 +50,11 @@ class Opened(NamedTuple):
                 container.files.opened(own_address)
             arrays.append(Named(str(own_address), with_companions(container, entry)))
         return arrays
+
+    def read_top(self) -> list[list[str]]:
+        """Split the first lines of a text table. There are none in any other input."""
+        with reading(str(self.address)):
+            return list(islice(self.container.split_lines(), _TOP_LINES))
 
     def if_present(self, variable: str) -> list[Named]:
         """Find a variable as `arrays` does, but return no arrays if that fails."""

@@ -5,7 +5,7 @@ labels are known, and tell what is what. A *wide* table has a column for each si
 """
 
 from collections.abc import Iterable
-from itertools import chain, islice, zip_longest
+from itertools import chain, zip_longest
 
 import numpy as np
 
@@ -16,19 +16,11 @@ from ..formats.tables.dates import is_date
 from ..formats.tables.dialect import Dialect
 from ..formats.tables.headings import parse_heading
 from .inputs import Named, Opened
-from .labels import counts_from, is_padded, to_label, to_loose_key
+from .labels import ROW_NUMBERS, counts_from, is_padded, to_label, to_loose_key
 
 Fields = list[str]
 
-ROW_NUMBERS = "row_numbers"  # the coordinate that a column of numbers headed `index` becomes
-_SAMPLE_LINES = 20
 _DIALECT = Dialect(",")
-
-
-def read_top(opened: Opened) -> list[Fields]:
-    """Split the first lines of a text table. There are none in any other input."""
-    with reading(str(opened.address)):
-        return list(islice(opened.container.split_lines(), _SAMPLE_LINES))
 
 
 def has_times(top: list[Fields], labels: Iterable[str]) -> bool:
@@ -190,13 +182,3 @@ def _describe_texts(name: str, texts: Fields, dimension: str) -> Entry:
 def _describe_values(values: Array, dimensions: tuple[str, ...], companions: list[Entry]) -> Entry:
     read = values.__getitem__
     return Entry("", values.shape, values.dtype, lambda: read, dimensions=dimensions, companions=companions.copy)
-
-
-def list_headings(entry: Entry) -> list[str]:
-    """List the headings of a table's or a DataFrame's columns. Other arrays have none."""
-    if entry.dimensions[1:] != ("column",) or not entry.companions:
-        return []
-    for companion in entry.companions():
-        if companion.name == "column" and companion.dtype.hasobject:
-            return list(companion.load()((slice(None),)))
-    return []

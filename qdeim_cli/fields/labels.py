@@ -7,20 +7,24 @@ The *wanted* labels are those of a model's sites or sensors, and the *given* one
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..engine.matrix import Array
 from ..errors import QdeimError
-from ..formats.entry import Entry
+from ..formats.entry import Entry, whole
 from ..formats.lookup import listing
 from .layout import Coordinate, Layout, Variable
 from .sites import unquote_formula
 
+if TYPE_CHECKING:
+    from ..formats.tables.headings import Heading
+
 Warn = Callable[[str], None]
 
 ABSENT = -1
+ROW_NUMBERS = "row_numbers"  # the coordinate that a column of numbers headed `index` becomes
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0*)?")
 _PADDED_NUMBER = re.compile(r"0\d+")
 _MOST_NUMBERED_SITES = 1_000_000
@@ -122,6 +126,23 @@ def list_labelled_axes(entry: Entry) -> list[LabelledAxis]:
         if coordinate.kind == "label" or not counts_from(0, labels):
             axes.append(LabelledAxis(entry.dimensions.index(companion.dimensions[0]), coordinate, labels))
     return axes
+
+
+def list_headings(entry: Entry) -> list[str]:
+    """List the headings of a table's or a DataFrame's columns. Other arrays have none."""
+    if entry.dimensions[1:] != ("column",) or not entry.companions:
+        return []
+    for companion in entry.companions():
+        if companion.name == "column" and companion.dtype.hasobject:
+            return list(whole(companion))
+    return []
+
+
+def parse_heading(text: str) -> "Heading":
+    """Split a column's heading into its parts. The readers of tables are slow to import, so that waits until now."""
+    from ..formats.tables import headings
+
+    return headings.parse_heading(text)
 
 
 def is_meant_as_names(axis: LabelledAxis) -> bool:

@@ -19,12 +19,10 @@ from ..formats.cf import attribute, base_name, kind_of
 from ..formats.companions import with_companions
 from ..formats.entry import Entry, held, reading, whole
 from ..formats.files import Files
-from ..formats.tables.headings import parse_heading
 from .axes import as_matrix
 from .columns import find_labelled_table, follows_rows, order_sites
 from .inputs import Named, Opened, Source, find_only_array, open_sources
-from .labelled_tables import list_headings
-from .labels import find_site_names
+from .labels import find_site_names, list_headings, parse_heading
 from .layout import Coordinate, Layout, Variable
 from .site_tables import kind_of_heading
 

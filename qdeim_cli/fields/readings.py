@@ -14,18 +14,19 @@ from ..engine.matrix import Array
 from ..errors import QdeimError
 from ..formats.entry import KEYS
 from ..formats.files import Files
-from ..formats.tables.headings import parse_heading
 from .aligning import take_along
 from .inputs import Named, Opened, Source, open_object, open_sources
-from .labelled_tables import ROW_NUMBERS, has_times, list_headings, read_labelled_table, read_top
 from .labels import (
+    ROW_NUMBERS,
     LabelledAxis,
     LabelMatch,
     Warn,
     find_site_names,
     is_meant_as_names,
+    list_headings,
     list_labelled_axes,
     match_labels,
+    parse_heading,
     refuse_repeats,
     require_complete,
     to_label,
@@ -67,7 +68,7 @@ def read_readings(files: Files, source: Source, how: Reading, layout: Layout, id
 
 def _with_column_of_sites(opened: Opened, how: Reading) -> Reading:
     """Supply --sites for a long table, in which a column such as `station` has several labels at one time."""
-    top = [] if how.sites else read_top(opened)
+    top = [] if how.sites else opened.read_top()
     if len(top) < 3:
         return how
     roles = [parse_heading(heading).role for heading in top[0]]
@@ -89,7 +90,7 @@ def _has_each_variable(opened: Opened, how: Reading, layout: Layout, sensors: li
     if how.names:
         available = how.names
     elif opened.container.format == "text" and not how.sites:
-        available = [parse_heading(heading).name for line in read_top(opened)[:1] for heading in line]
+        available = [parse_heading(heading).name for line in opened.read_top()[:1] for heading in line]
     else:
         available = opened.container.names()
     return {sensor["variable"] for sensor in sensors} <= set(available)
@@ -159,10 +160,14 @@ def _list_namings(layout: Layout, sensors: list[Location]) -> Namings:
 
 def _reopen_as_labelled(inputs: list[Opened], how: Reading, namings: Namings) -> list[Opened]:
     """Reopen text tables without times as sensors x snapshots. Return none unless they all name sensors."""
+    if how.sites or any(opened.container.format != "text" for opened in inputs):
+        return []
+    from .labelled_tables import has_times, read_labelled_table
+
     lists = [names for key, names in namings.items() if key in ("label", "index") or len(set(names)) == len(names)]
     tables = []
     for opened in inputs:
-        top = [] if how.sites else read_top(opened)
+        top = opened.read_top()
         if has_times(top, namings.get("label", [])) and _has_dimensions(opened, how):
             return []
         table = read_labelled_table(opened, top, lists)

@@ -17,9 +17,8 @@ from ..engine.sweep import Engine
 from ..errors import QdeimError
 from ..formats.cf import kind_of
 from ..formats.entry import held
-from ..formats.tables.headings import parse_heading
 from ..linalg.dense import spread
-from .labels import ABSENT, Warn, find_site_names, match_labels, read_labels, warn_of_case
+from .labels import ABSENT, Warn, find_site_names, match_labels, parse_heading, read_labels, warn_of_case
 from .layout import EARTH_RADIUS, Coordinate, Layout, Variable
 from .matching import are_close
 from .sites import positions, unquote_formula

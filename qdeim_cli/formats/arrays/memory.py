@@ -13,7 +13,6 @@ from ..attributes import DECODING
 from ..cf import labels_from
 from ..entry import KEYS, Container, Entry, held, is_numeric, whole
 from ..files import Files
-from ..tables.headings import parse_heading
 from .python_array import array_entry
 
 # The inputs that are about sites, so that a dict's keys and a column such as `name` can only be labels.
@@ -102,6 +101,12 @@ def _with_labels(entry: Entry, texts: list[Entry]) -> Entry:
     return replace(entry, companions=(companions + along).copy) if along else entry
 
 
+def _role_of(heading: str) -> str:
+    from ..tables.headings import parse_heading
+
+    return parse_heading(heading).role
+
+
 def _has_known_headings(source: Any) -> bool:
     """Tell whether an object is a DataFrame or a dict of columns, with a heading such as `name`, `lat` or `time`."""
     if isinstance(source, dict):
@@ -110,7 +115,7 @@ def _has_known_headings(source: Any) -> bool:
     elif not (hasattr(source, "iloc") and source.ndim == 2):
         return False
     # Stations are often called X, Y or T, and coordinates seldom.
-    return any(parse_heading(heading).role for heading in map(str, source) if heading not in ("X", "Y", "Z"))
+    return any(_role_of(heading) for heading in map(str, source) if heading not in ("X", "Y", "Z"))
 
 
 def _describe_lone_array(role: str, source: Any) -> Entry:
@@ -148,7 +153,7 @@ def _describe_columns(role: str, table: Any) -> Entry:
     headings = []
     columns = []
     for heading, column in table.items():
-        meaning = parse_heading(str(heading)).role
+        meaning = _role_of(str(heading))
         if meaning == "label":
             labels = np.array(list(map(str, np.asarray(column).tolist())), object)
             companions.append(held("label", labels, ("index",)))
