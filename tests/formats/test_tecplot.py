@@ -56,12 +56,11 @@ def test_zones_of_one_time_are_parts_of_a_step():
     same(Read(TOP + "".join(zones)).values, U)
 
 
-def test_guesses_and_moving_points_get_a_warning():
+def test_other_points_are_another_part_unless_the_time_differs():
     with pytest.warns(QdeimWarning, match="parts of one snapshot"):
         same(Read(TOP + zone("I=6", X, Y, U[0]) + zone("I=6", X + 9, Y, U[1])).values, [U[:2].ravel()])
-    with pytest.warns(QdeimWarning, match="coordinates change"):
-        text = zone("SOLUTIONTIME=1", X, Y, U[0]) + zone("SOLUTIONTIME=2", X + 9, Y, U[1])
-        same(Read(TOP + text).values, U[:2])
+    moving = zone("SOLUTIONTIME=1", X, Y, U[0]) + zone("SOLUTIONTIME=2", X + 9, Y, U[1])
+    same(Read(TOP + moving).values, U[:2])
 
 
 @pytest.mark.parametrize("sharing", ["VARSHARELIST=([1-2]=1)", "VARSHARELIST=([1,2])", "D=(1,2)"])

@@ -1,9 +1,8 @@
 """Tecplot's text files, as a run whose steps are made of zones."""
 
-import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ from ....engine.matrix import Array
 from ....errors import QdeimError
 from ...catalogue import Probe, mesh_format
 from ...entry import Entry
+from ...solvers.geometry import pad_to_3d
+from ...solvers.renumbering import StepMesh, compute_checksum
 from ...solvers.run import FieldSpec, Run
 from ..columns import find_by_first_words
 from ..headings import Heading, find_coordinate_columns, parse_headings
@@ -116,7 +117,7 @@ class Tecplot(Run):
         if not self._coordinates:
             return zone.points, zone.whole_number("STRANDID")
         points = self._read_coordinates([zone]) + 0.0  # minus zero becomes zero
-        return hashlib.sha256(points[np.lexsort(points.T)].tobytes()).digest()
+        return compute_checksum([points[np.lexsort(points.T)]])
 
     def _warn_of_guess(self, steps: list[_ZoneStep]) -> None:
         """Say how zones were arranged where neither their times nor their points settle it."""
@@ -129,13 +130,8 @@ class Tecplot(Run):
     def read_times(self) -> Sequence[float]:
         return [step.time for step in self._steps]
 
-    @cached_property
-    def _first_zones(self) -> list[Zone]:
-        """The zones of the earliest step."""
-        return self._steps[self._steps_by_time[0]].zones
-
     def describe_fields(self) -> dict[str, FieldSpec]:
-        zones = self._first_zones
+        zones = self._steps[0].zones
         fields = {}
         for name, variable in self._fields.items():
             if variable in zones[0].cell_variables:
@@ -156,26 +152,23 @@ class Tecplot(Run):
         variable = self._fields[name]
         if not all(variable in zone.variables for zone in zones):
             return None
-        values = self._read_variable(zones, variable)
-        location = "cell" if variable in zones[0].cell_variables else "point"
-        return self._in_first_order(values, zones, location)
+        return self._read_variable(zones, variable)
 
-    def _in_first_order(self, values: Array, zones: list[Zone], location: str) -> Array:
-        """Reorder a step's values if it has the first step's sites in another order. Warn if it has other sites."""
-        if not self._coordinates or self._locate_coordinates(zones) == self._locate_coordinates(self._first_zones):
-            return values
-        first = self._read_sites(self._first_zones, location)
-        sites = self._read_sites(zones, location)
-        if sites.shape != first.shape or len(values) != len(sites) or np.array_equal(sites, first, equal_nan=True):
-            return values
-        first_order = np.lexsort(first.T.astype(np.float32))  # rounded, as a centre depends on its vertices' order
-        order = np.lexsort(sites.T.astype(np.float32))
-        if not np.allclose(sites[order], first[first_order], rtol=1e-12, atol=0):
-            self.files.warn_once(self.path, "its coordinates change between steps; rows are matched by position")
-            return values
-        reordered = np.empty_like(values)
-        reordered[first_order] = values[order]
-        return reordered
+    def open_mesh(self, location: str, step: int) -> StepMesh | None:
+        if not self._coordinates:
+            return None
+        zones = self._steps[step].zones
+        return StepMesh(
+            identify_points=lambda: compute_checksum([self._read_coordinates(zones)]),
+            identify_cells=partial(self._identify_cells, zones),
+            read_positions=lambda: pad_to_3d(self._read_sites(zones, location)[:, : len(_AXES)]),
+            source=tuple(self._locate_coordinates(zones)),
+        )
+
+    def _identify_cells(self, zones: list[Zone]) -> Hashable:
+        """Identify the shapes of the grids, and the vertices of the meshes."""
+        scratch = self.files.engine.scratch
+        return compute_checksum(zone.vertices.read(scratch) if zone.vertices else np.array(zone.grid) for zone in zones)
 
     def _locate_coordinates(self, zones: list[Zone]) -> list[Hashable]:
         """List where the coordinates and vertices are stored. Zones that share them need no comparing."""
@@ -185,7 +178,7 @@ class Tecplot(Run):
         return bool(self._coordinates) and all(self._headings[column].role in _AXES for column in self._coordinates)
 
     def read_positions(self, location: str) -> Array:
-        sites = self._read_sites(self._first_zones, location)
+        sites = self._read_sites(self._steps[0].zones, location)
         positions = np.zeros((len(sites), len(_AXES)))
         for column, variable in enumerate(self._coordinates):
             positions[:, _AXES.index(self._headings[variable].role)] = sites[:, column]
