@@ -27,6 +27,13 @@ _RADIANS = re.compile(r"rad(ians?)?([_ ].*)?", re.IGNORECASE)
 _COMPONENT_NAME = re.compile(r"(n_?)?comp(onent)?s?(_.*)?|vector|xyz", re.IGNORECASE)
 
 
+def take_rows(matrix: Matrix, rows: Array) -> Array:
+    """Read the listed rows. Those of a block follow each other, and are read without sorting and picking."""
+    if len(rows) and (np.diff(rows) == 1).all():
+        return matrix.read_rows(slice(int(rows[0]), int(rows[-1]) + 1))
+    return matrix.take(rows)
+
+
 class Coordinate:
     """An array that says where sites are. It is read as needed, since a mesh's is as long as the basis."""
 
@@ -48,7 +55,7 @@ class Coordinate:
         """Read numbers or labels, by their places in C order. Latitudes and longitudes come in degrees."""
         if not isinstance(self._values, Matrix):
             return self._values[places]
-        values = self._values.take(places)[:, 0].real
+        values = take_rows(self._values, places)[:, 0].real
         return np.rad2deg(values) if self._in_radians else values
 
     def all(self) -> Array:

@@ -23,7 +23,7 @@ from .axes import as_matrix
 from .columns import find_labelled_table, follows_rows, order_sites
 from .inputs import Named, Opened, Source, find_only_array, open_sources
 from .labels import find_site_names, list_headings, parse_heading
-from .layout import Coordinate, Layout, Variable
+from .layout import Coordinate, Layout, Variable, take_rows
 from .site_tables import kind_of_heading
 
 _CARTESIAN = ("x", "y", "z")
@@ -44,10 +44,7 @@ class _Direction(NamedTuple):
 
     def take(self, nodes: Array) -> Array:
         """Read the values at these nodes, with angles in degrees."""
-        if len(nodes) and (np.diff(nodes) == 1).all():
-            values = self.matrix.read_rows(slice(int(nodes[0]), int(nodes[-1]) + 1))[:, self.column].real
-        else:
-            values = self.matrix.take(nodes)[:, self.column].real
+        values = take_rows(self.matrix, nodes)[:, self.column].real
         in_radians = self.kind in _GEOGRAPHIC and self.units.lower().startswith("rad")
         return np.rad2deg(values) if in_radians else values
 
@@ -243,5 +240,5 @@ def _check_latitudes(nodes: _Nodes, direction: _Direction) -> None:
 
 def _read_box(direction: _Direction, shape: tuple[int, ...], find_nodes: Callable[[Array], Array], box: Box) -> Array:
     ranges = [np.arange(*span.indices(extent)) for span, extent in zip(box, shape, strict=True)]
-    places = np.asarray(np.ravel_multi_index(np.ix_(*ranges), shape))
+    places = ranges[0] if len(shape) == 1 else np.asarray(np.ravel_multi_index(np.ix_(*ranges), shape))
     return direction.take(find_nodes(places.ravel())).reshape(places.shape).astype(float)
