@@ -138,7 +138,9 @@ def align(
             )
         return entry, axes
 
-    orders, differing = find_site_orders(own, like, match)
+    orders, differing, has_ties = find_site_orders(own, like, match)
+    if has_ties:
+        warn(f"has its sites in another order than {like_name}; those that share a position may be mixed up")
     if not repeat and _has_unmatched_labels(own, like, differing):
         ordered = order_by_labels(array, like, warn, tuple(find_row_axes(entry, axes, own.named)), may_rename=True)
         if ordered:

@@ -32,6 +32,7 @@ class _CoordinatePair(NamedTuple):
 class SiteOrders(NamedTuple):
     orders: Orders
     differing: list[str]  # the coordinates that differ even in those orders
+    has_ties: bool = False  # reordered sites share all their coordinates, so their own order is a guess
 
 
 def find_site_orders(own: Variable, like: Variable, match: Match) -> SiteOrders:
@@ -39,6 +40,7 @@ def find_site_orders(own: Variable, like: Variable, match: Match) -> SiteOrders:
     pairs = _pair_coordinates(own, like, match)
     orders = {}
     differing = []
+    has_ties = False
     for axis in match:
         along = [pair for pair in pairs if pair.like.dimensions == (like.dimensions[axis],)]
         unequal = [pair for pair in along if not _are_equal(pair)]
@@ -47,6 +49,7 @@ def find_site_orders(own: Variable, like: Variable, match: Match) -> SiteOrders:
         order = _find_axis_order(along)
         if order is not None:
             orders[axis] = order
+            has_ties = has_ties or _has_ties(along)
             unequal = [pair for pair in along if pair.like.kind and not _agree_in_order(pair, order)]
         differing += [pair.like.name for pair in unequal]
 
@@ -57,7 +60,12 @@ def find_site_orders(own: Variable, like: Variable, match: Match) -> SiteOrders:
             differing += [pair.like.name for pair in curvilinear]
         else:
             orders = with_reversals
-    return SiteOrders(orders, differing)
+    return SiteOrders(orders, differing, has_ties)
+
+
+def _has_ties(along: list[_CoordinatePair]) -> bool:
+    ranks = np.array([np.unique(pair.like.all(), return_inverse=True)[1] for pair in along])
+    return not np.diff(ranks[:, np.lexsort(ranks)]).any(axis=0).all()
 
 
 def _pair_coordinates(own: Variable, like: Variable, match: Match) -> list[_CoordinatePair]:

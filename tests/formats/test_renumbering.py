@@ -107,6 +107,8 @@ def test_sites_at_one_position_must_agree(qdeim, steps, u):
         step.points = points
     write_run("run.pvd", [*steps[:3], renumber(steps[3])])
     assert "share a position" in qdeim.refuses("pod", "run.pvd:u", "-r", 1)
+    assert "share a position" in qdeim("pod", "s*.vtu:u", "-r", 1).err
+    assert "share a position" not in qdeim("pod", "s*.vtu:p", "-r", 1).err
     u[3, 6] = u[3, 0]
     write_run("run.pvd", [*steps[:3], renumber(make_step(u[3], np.ones(4), points))])
     check(qdeim, "run.pvd:u", u, points)
