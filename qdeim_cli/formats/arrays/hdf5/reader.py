@@ -16,7 +16,15 @@ from ...attributes import with_native_fill
 from ...cf import labels_from
 from ...entry import Container, Entry, Reader, held, is_numeric, text_of
 from .links import LinkEnd, Missing, follow_links, open_for_reading
-from .storage import dataset_reader, fill_value, has_plain_chunks, plain_offset, plain_reader, split_array_type
+from .storage import (
+    dataset_reader,
+    fill_value,
+    has_plain_chunks,
+    is_short_record,
+    plain_offset,
+    plain_reader,
+    split_array_type,
+)
 from .virtual import virtual_chunks
 
 _NETCDF_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
@@ -24,6 +32,7 @@ _BOOKKEEPING = {"CLASS", "NAME", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_s
 _NETCDF_MARKS = {"_Netcdf4Dimid", "_Netcdf4Coordinates"}
 _REFERENCE_KEYS = ("DIMENSION_LIST", "REFERENCE_LIST")
 _MOST_MEMBERS = 1000  # a larger group is a series of steps, not a dataset with stations
+_MOST_REMEMBERED = 32  # arrays of one file, since a run may have thousands of files
 _DIMENSION_KEYS = {"_ARRAY_DIMENSIONS", "Dimensions", "dimensions", "DIMENSION_LABELS"}
 
 
@@ -41,6 +50,16 @@ class Hdf5(Container):
         """The offset and shape of each plain dataset that was seen, so that loading it need not open the file again."""
         return {}
 
+    @cached_property
+    def _seen(self) -> dict[str, Entry]:
+        """The first arrays that were described, so that looking for coordinates need not open the file again."""
+        return {}
+
+    @cached_property
+    def _short_records(self) -> dict[str, Array]:
+        """The values of short record coordinates, such as times. They are read while the file is open anyway."""
+        return {}
+
     def open(self) -> AbstractContextManager[Any]:
         return self.files.handle(self.path, open_for_reading)
 
@@ -48,6 +67,8 @@ class Hdf5(Container):
         return self.find("")
 
     def find(self, name: str) -> list[Entry]:
+        if name in self._seen:
+            return [self._seen[name]]
         try:
             return list(self._walk(name, Address(self.path, name), frozenset()))
         except Missing as missing:
@@ -64,6 +85,11 @@ class Hdf5(Container):
                 offset = None if is_linked else plain_offset(end.item)
                 if offset is not None:
                     self._plain_places[name] = _PlainPlace(offset, end.item.shape)
+                elif not is_linked and is_short_record(end.item):
+                    with suppress(OSError):  # loading it in the usual way will name the cause
+                        self._short_records[name] = end.item[...]
+                if len(self._seen) < _MOST_REMEMBERED:
+                    self._seen[name] = entry
                 yield entry
             elif isinstance(end.item, h5py.Group) and end.item.id not in ancestors:
                 yield from self._walk_group(name, end, ancestors | {end.item.id})
@@ -152,6 +178,9 @@ class Hdf5(Container):
     def _load(self, name: str, dtype: np.dtype, axes: int) -> Reader:
         """Make the reader of a dataset that has this many axes of its own."""
         address = Address(self.path, name)
+        if name in self._short_records:
+            self.files.opened(address)
+            return self._short_records[name].__getitem__
         place = self._plain_places.get(name)
         if place is not None:
             read = plain_reader(self.files, address, place.offset, place.shape, dtype)

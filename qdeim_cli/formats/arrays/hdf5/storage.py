@@ -24,6 +24,8 @@ from .chunks import chunk_reader
 from .links import Missing, follow_links, open_for_reading, stored_name
 from .virtual import VirtualArray
 
+_LONGEST_SHORT_CHUNK = 1024  # NetCDF gives a record coordinate chunks of 4 KiB
+
 
 def split_array_type(dtype: np.dtype) -> tuple[np.dtype, tuple[int, ...]]:
     """Return the type of one number, and the axes that an array type adds to a dataset's own."""
@@ -123,6 +125,14 @@ def has_numpy_chunks(dataset: Any) -> bool:
 def has_plain_chunks(dataset: Any) -> bool:
     """Tell whether the dataset has chunks that need no decoding."""
     return has_numpy_chunks(dataset) and not dataset.id.get_create_plist().get_nfilters()
+
+
+def is_short_record(dataset: Any) -> bool:
+    """Tell whether a dataset is the coordinate of a dimension, and lies in one small chunk that was written."""
+    if dataset.ndim != 1 or not dataset.chunks or dataset.dtype.kind not in "iuf":
+        return False
+    is_small = dataset.size <= dataset.chunks[0] <= _LONGEST_SHORT_CHUNK
+    return bool(is_small and dataset.is_scale and dataset.id.get_storage_size())
 
 
 def _has_numpy_type(dataset: Any) -> bool:
