@@ -104,6 +104,8 @@ class Variable:
 
     def places(self, rows: Array, dimensions: tuple[str, ...]) -> Array:
         """Find where these own rows lie in an array over some of the dimensions, flattened in C order."""
+        if dimensions == self.dimensions:
+            return rows.copy()
         index = np.unravel_index(rows, self.shape)
         places = np.zeros_like(rows)
         for name in dimensions:
