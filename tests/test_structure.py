@@ -12,12 +12,13 @@ import qdeim_cli
 
 PACKAGE = Path(qdeim_cli.__file__).parent
 EVERYWHERE = {"errors", "option", "version"}
-MATHEMATICS = {"decomposition", "selection", "approximation", "reduction"}
+MATHEMATICS = {"decomposition", "selection", "approximation", "reduction", "filling"}
 BASE = {"engine", "linalg"}
 MAY_IMPORT = {
     "engine": set(),
     "linalg": {"engine"},
     "preprocessing": BASE,
+    "filling": {*BASE, "preprocessing"},
     "search": BASE,
     "decomposition": {*BASE, "preprocessing"},
     "approximation": {*BASE, "preprocessing"},

@@ -1,4 +1,6 @@
-"""The posterior standard deviation of fields that were rebuilt by the noise-aware estimate."""
+"""The standard deviation of rebuilt fields."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,43 +11,67 @@ from ..engine.staging import Sink
 from ..linalg.dense import row_squares
 from .estimate import Estimate
 
-_INTERPOLATED = -1
 _REMEMBERED_COLUMNS = 32
 
 
-def write_deviations(order: Order, basis: Matrix, solution: Estimate, sink: Sink) -> None:
-    """Write the n x N deviations. They are zero for a snapshot that was interpolated, and NaN in masked rows."""
-    group_of = np.full(order.count, _INTERPOLATED)
-    for group, (columns, _) in enumerate(solution.groups):
-        group_of[columns] = group
+class UncertaintyGroup(NamedTuple):
+    """Snapshots that have the same sensors, and so the same deviations."""
+
+    columns: Array
+    root: Array  # m x r: of the covariance of the error in their coefficients
+    exact_rows: Array = np.empty(0, int)  # where the fields equal their readings
+
+
+class Uncertainty(NamedTuple):
+    groups: list[UncertaintyGroup]
+    residuals: Matrix | None = None  # n x 1: the deviation of what the modes miss
+
+
+def posterior_uncertainty(solution: Estimate, modes: int) -> Uncertainty:
+    """Take the estimate's own word for its errors. They are zero for a snapshot that was interpolated."""
+    groups = [UncertaintyGroup(columns, root) for columns, root in solution.groups]
+    is_interpolated = np.ones(solution.coefficients.shape[1], bool)
+    for group in groups:
+        is_interpolated[group.columns] = False
+    return Uncertainty([*groups, UncertaintyGroup(np.flatnonzero(is_interpolated), np.empty((modes, 0)))])
+
+
+def write_deviations(order: Order, basis: Matrix, uncertainty: Uncertainty, sink: Sink) -> None:
+    """Write the n x N deviations, with NaN in masked rows."""
+    group_of = np.empty(order.count, int)
+    for number, group in enumerate(uncertainty.groups):
+        group_of[group.columns] = number
     remembered: dict[tuple[int, int], Array] = {}  # a sweep by snapshots meets the same rows and groups again
 
-    def column_of(block: Block, group: int) -> Array:
-        column = remembered.get((block.start, group))
+    def column_of(modes: Block, residuals: Block | None, number: int) -> Array:
+        column = remembered.get((modes.start, number))
         if column is None:
-            root = np.empty((basis.shape[1], 0)) if group == _INTERPOLATED else solution.groups[group][1]
-            column = _row_norms(block, root)
+            column = _find_deviations(modes, residuals, uncertainty.groups[number])
             if len(remembered) < _REMEMBERED_COLUMNS:
-                remembered[block.start, group] = column
+                remembered[modes.start, number] = column
         return column
 
     def visit(patch: Patch) -> Sums:
-        (block,) = patch.narrow
-        assert block
+        modes, residuals = patch.narrow
+        assert modes
         groups = group_of[patch.columns]
-        values = order.empty((len(block.values), length(patch.columns)), np.dtype(float))
-        for group in np.unique(groups).tolist():
-            values[:, groups == group] = column_of(block, group)[:, None]
-        order.write(sink, block.start, patch.columns, values)
+        values = order.empty((len(modes.values), length(patch.columns)), np.dtype(float))
+        for number in np.unique(groups).tolist():
+            values[:, groups == number] = column_of(modes, residuals, number)[:, None]
+        order.write(sink, modes.start, patch.columns, values)
         return Sums()
 
-    order.sweep("Uncertainty", [basis], None, visit)
+    order.sweep("Uncertainty", [basis, uncertainty.residuals], None, visit)
 
 
-def _row_norms(block: Block, root: Array) -> Array:
-    """Return the norm of each row of U L, without letting its square overflow."""
-    unit = np.abs(root).max(initial=0) or 1.0
-    norms = unit * np.sqrt(row_squares(block.values @ (root / unit)))
-    if block.masked is not None:
-        norms[block.masked] = np.nan
-    return np.asarray(norms)
+def _find_deviations(modes: Block, residuals: Block | None, group: UncertaintyGroup) -> Array:
+    """Return the norm of each row of U L, with the residual's deviation, and let no square overflow."""
+    unit = np.abs(group.root).max(initial=0) or 1.0
+    deviations = unit * np.sqrt(row_squares(modes.values @ (group.root / unit)))
+    if residuals is not None:
+        deviations = np.hypot(deviations, residuals.values[:, 0])
+    exact = group.exact_rows[(group.exact_rows >= modes.start) & (group.exact_rows < modes.rows.stop)]
+    deviations[exact - modes.start] = 0
+    if modes.masked is not None:
+        deviations[modes.masked] = np.nan
+    return np.asarray(deviations)

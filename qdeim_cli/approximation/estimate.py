@@ -124,6 +124,7 @@ class Estimate:
 
     coefficients: Array
     groups: list[tuple[Array, Array]] = field(default_factory=list)
+    present: Array | None = None  # K x N: which readings there were; None if all
 
     def expected_error(self, deviations: Array, norm_factor: Array | None = None) -> float | None:
         """Return the root mean square of the snapshots' expected errors, or None if all were interpolated."""
@@ -144,8 +145,8 @@ def estimate(
     present = ~np.isnan(readings)
     if noise is None and present.all() and len(rows) >= modes:
         return Estimate(interpolant.coefficients(readings))
-    result = Estimate(np.empty((modes, readings.shape[1]), double(rows.dtype, readings.dtype)))
-    for used, columns in _by_pattern(present):
+    result = Estimate(np.empty((modes, readings.shape[1]), double(rows.dtype, readings.dtype)), present=present)
+    for used, columns in group_by_pattern(present):
         values = readings[np.ix_(used, columns)]
         part = interpolant[used]
         if noise is None and used.sum() >= modes and part.constant < SINGULAR / 1e4:
@@ -163,7 +164,7 @@ def estimate(
     return result
 
 
-def _by_pattern(present: Array) -> Iterator[tuple[Array, Array]]:
+def group_by_pattern(present: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each distinct column of the K x N mask, with the numbers of the snapshots that have it."""
     snapshots: dict[bytes, list[int]] = {}
     for number, pattern in enumerate(present.T):

@@ -6,6 +6,7 @@ from typing import Any
 from ..jobs.compare import CompareResult, compare
 from .console import percent, table
 from .running import Command, Lines, Options
+from .validation import explain_absence
 
 _HELP = """Compare selection methods across ranks.
 
@@ -26,6 +27,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "error": ("relative_error", "{:.3e}".format),
     "best": ("best_relative_error", "{:.3e}".format),
     "of anomaly": ("anomaly_error", percent),
+    "validated": ("validated_error", percent),
     "expected": ("expected_error", percent),
     "seconds": ("seconds", "{:.3f}".format),
 }
@@ -46,4 +48,8 @@ def _tabulate(result: CompareResult, options: Options) -> Lines:
     return table(rows)
 
 
-COMMAND = Command(compare, _HELP, _MAIN_FLAGS, product=_tabulate)
+def _summarize(result: CompareResult, options: Options) -> Lines:
+    return explain_absence(result.why_not_validated)
+
+
+COMMAND = Command(compare, _HELP, _MAIN_FLAGS, product=_tabulate, summary=_summarize)

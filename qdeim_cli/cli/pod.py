@@ -28,6 +28,17 @@ def _default_to_stdout(options: Options, terminal: Terminal) -> None:
     options["output"] = "-"
 
 
+def _describe_filling(result: PodResult) -> str:
+    line = f"Filled {counted(result.filled, 'missing value')}"
+    errors = {name: error for name, error in (result.fill_errors or {}).items() if error is not None}
+    if result.fill_rmse is not None:
+        return f"{line}; rmse {result.fill_rmse:.4g} on values hidden as a test."
+    if errors:
+        listed = ", ".join(f"{error:.4g} for {name}" for name, error in errors.items())
+        return f"{line}; rmse {listed} on values hidden as a test."
+    return f"{line}."
+
+
 def _summarize(result: PodResult, options: Options) -> Lines:
     source = f"{counted(result.snapshots, 'snapshot')} of {counted(result.rows, 'row')}"
     if result.masked_rows:
@@ -38,6 +49,8 @@ def _summarize(result: PodResult, options: Options) -> Lines:
     smallest = result.singular_values[result.rank - 1]
     fit = f"energy {result.energy:.10g}" if result.residual is None else f"residual {result.residual:.4g}"
     lines = [f"pod: {counted(result.rank, 'mode')} from {source}; sigma {largest:.4g} to {smallest:.4g}, {fit}"]
+    if result.filled:
+        lines.append(_describe_filling(result))
     if "output" not in options:
         lines.append("No basis was written: with --json, that needs -o FILE.")
     return lines

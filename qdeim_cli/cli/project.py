@@ -4,6 +4,7 @@ from ..errors import UsageError
 from ..jobs.project import ProjectResult, project
 from .console import counted, percent
 from .running import Command, Lines, Options, Terminal
+from .validation import explain_absence, list_validated
 
 _HELP = """Rebuild snapshots from their values at the indices.
 
@@ -31,6 +32,7 @@ def _list_figures(result: ProjectResult) -> list[str]:
         figures.append(f"rmse {result.rmse:.4g}")
     if result.anomaly_error is not None:
         figures.append(f"{percent(result.anomaly_error)} of the anomaly")
+    figures += list_validated(result)
     if result.expected_error is not None:
         expected = f"expected {percent(result.expected_error)}"
         if result.anomaly_error is None:
@@ -62,7 +64,7 @@ def _summarize(result: ProjectResult, options: Options) -> Lines:
     lines = [f"project: {sizes}; {figures}" if figures else f"project: {sizes}"]
     if result.rmse is None:  # several variables have no common unit, and so no common rmse
         lines += _list_variables(result)
-    return lines
+    return [*lines, *explain_absence(result.why_not_validated)]
 
 
 COMMAND = Command(project, _HELP, _MAIN_FLAGS, summary=_summarize, prepare=_require_something_to_show)

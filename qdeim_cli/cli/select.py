@@ -3,6 +3,7 @@
 from ..jobs.select import SelectResult, select
 from .console import counted, percent
 from .running import Command, Lines, Options, Terminal
+from .validation import explain_absence, list_validated
 
 _HELP = """Select interpolation rows of a basis.
 
@@ -32,9 +33,9 @@ def _list_indices(result: SelectResult, options: Options) -> Lines:
 
 def _list_figures(result: SelectResult) -> list[str]:
     """Word each of the figures that the method has."""
-    figures = []
+    figures = list_validated(result)
     if result.expected_error is not None:
-        figures.append(f"expected error {percent(result.expected_error)} of the anomaly")
+        figures.append(f"expected error {percent(result.expected_error)} of the anomaly on the training snapshots")
     if result.cost is not None:
         figures.append(f"cost {result.cost:.6g}")
     if result.constant is not None:
@@ -59,8 +60,7 @@ def _summarize(result: SelectResult, options: Options) -> Lines:
     sizes = f"{len(result.indices):,} of {counted(result.rows, 'row')} for {counted(result.rank, 'mode')}"
     figures = [*_list_figures(result), counted(result.passes, "sweep")]
     lines = [f"{result.method}: {sizes}; {', '.join(figures)}"]
-    if result.expected_error:
-        lines.append("That is on the training snapshots; on new ones, expect more.")
+    lines += explain_absence(result.why_not_validated)
     if result.certified_bound:
         lines.append(f"No swap adds 1% to the volume, so the constant is at most {result.certified_bound:.6g}.")
     if result.rows_visited is not None:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..engine.matrix import Array
 from ..engine.staging import Sink
-from ..linalg.dense import adjoint
+from ..linalg.dense import adjoint, row_squares
 from .left_vectors import LeftVectors
 from .pod import Decomposition
 from .sides import SnapshotSide
@@ -22,10 +22,32 @@ class ModeSinks:
     basis: Sink | None = None  # takes the n x m modes
     coefficients: Sink | None = None  # takes U* W (X - mean), transposed to N x m
     fill: float = 0.0  # what the basis gets in masked rows
+    residuals: Sink | None = None  # takes each row's root mean square of what the modes miss, if the rows were measured
+
+
+@dataclass(frozen=True)
+class _ResidualFinder:
+    """A sink for the modes that passes them on, and takes what they hold from each row's energy."""
+
+    pod: Decomposition
+    basis: Sink | None
+    residuals: Sink
+
+    def write(self, start: int, values: Array) -> None:
+        if self.basis:
+            self.basis.write(start, values)
+        pod = self.pod
+        energies = pod.spectrum.census.energies
+        assert energies is not None
+        held = row_squares(values * pod.spectrum.sigma[: pod.rank])[:, None]
+        missed = np.maximum(energies.read_rows(slice(start, start + len(values))) - held, 0)
+        self.residuals.write(start, np.sqrt(missed / pod.snapshots) / pod.side.scale)
 
 
 def write_modes(pod: Decomposition, sinks: ModeSinks) -> float | None:
     """Stream out the modes and coefficients. For the randomized route, return ||X - U U* X||_F / ||X||_F."""
+    if sinks.residuals:
+        sinks = replace(sinks, basis=_ResidualFinder(pod, sinks.basis, sinks.residuals))
     if isinstance(pod.side, SnapshotSide):
         return _write_from_snapshot_side(pod, pod.side, sinks)
     return _write_from_row_side(pod, sinks)

@@ -13,7 +13,7 @@ from ..linalg.dense import EPS, adjoint
 from ..linalg.inner_product import IDENTITY, InnerProduct
 from .plan import Route
 from .routes import Request, Solution, scale_truncation, solve
-from .sides import open_side
+from .sides import SnapshotSide, open_side
 from .spectrum import Spectrum
 from .tall import Cut, Tall
 from .truncation import Truncation, usable_rank
@@ -51,6 +51,11 @@ class Decomposition:
         return self.side.dtype
 
     @property
+    def snapshots(self) -> int:
+        rows, columns = self.side.matrix.shape
+        return rows if isinstance(self.side, SnapshotSide) else columns
+
+    @property
     def masked_rows(self) -> int:
         return self.spectrum.census.masked_rows
 
@@ -72,7 +77,7 @@ def decompose(
     rows, columns = snapshots.shape
     origin = origin or Origin(columns)
     request = replace(request, truncation=request.truncation.with_default((rows, origin.snapshots)))
-    solution = solve(open_side(engine, snapshots, center, inner), request, inner)
+    solution = solve(open_side(engine, snapshots, center, inner, request.measures_rows), request, inner)
     route, side, spectrum = solution
     truncation = scale_truncation(request.truncation, side)
     origin = origin._replace(mean_norm=spectrum.census.mean_norm if center else origin.mean_norm * side.scale)

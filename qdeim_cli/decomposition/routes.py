@@ -38,6 +38,7 @@ class Request:
     method: str = "exact"
     seed: int = 0
     whole_spectrum: bool = False  # all singular values must be accurate, not only the kept ones
+    measures_rows: bool = False  # each row's residual will be asked for
 
 
 class Solution(NamedTuple):

@@ -17,9 +17,9 @@ from ..engine.sweep import Engine, may_overflow
 from ..engine.team import T
 from ..engine.views import Rearranged, Transposed
 from ..errors import QdeimError
-from ..linalg.dense import spread, squared
+from ..linalg.dense import column_squares, row_squares, spread, squared
 from ..linalg.inner_product import InnerProduct
-from ..linalg.weighting import Root
+from ..linalg.weighting import NO_ROOT, Root
 from ..preprocessing.centring import MeanSnapshot, centre_rows, share_of_correction
 from .plan import SHORT_SIDE
 from .tall import Census, Cut, Part, Prepared, Tall, in_precision
@@ -27,19 +27,22 @@ from .tall import Census, Cut, Part, Prepared, Tall, in_precision
 _SNAPSHOTS_IN_FIRST_MEAN = 16
 
 
-def open_side(engine: Engine, snapshots: Matrix, center: bool, inner: InnerProduct) -> "RowSide | SnapshotSide":
-    """Make the n x N snapshots ready for sweeps along their longer side."""
+def open_side(engine: Engine, snapshots: Matrix, center: bool, inner: InnerProduct, measures_rows: bool) -> Tall:
+    """Make the n x N snapshots ready for sweeps along their longer side.
+
+    With `measures_rows`, the census has the rows' energies.
+    """
     rows, count = snapshots.shape
     copy = stage if min(rows, count) <= SHORT_SIDE else stage_for_many_sweeps
     if rows >= count or inner.root_bytes() > engine.memory:
-        return RowSide(engine, copy(engine, snapshots), inner, center=center)
+        return RowSide(engine, copy(engine, snapshots), inner, center=center, measures_rows=measures_rows)
 
     transposed = copy(engine, Transposed(snapshots))
     present = ~np.isnan(transposed.read_rows(slice(0, 1))[0])
     if not present.any():
         raise QdeimError(f"{snapshots.locate(0, 0)} and all other rows of that snapshot are missing")
     matrix = transposed if present.all() else _PresentColumns(transposed, present)
-    side = SnapshotSide(engine, matrix, present=present)
+    side = SnapshotSide(engine, matrix, present=present, measures_rows=measures_rows)
     if center:
         side = replace(side, mean=_find_mean(side))
     return replace(side, root=inner.root(present), root_dtype=inner.dtype)
@@ -50,6 +53,7 @@ class RowSide(Tall):
     """A is X - mean, and W is its inner product. The engine masks rows, and each block finds its own means."""
 
     center: bool = False
+    measures_rows: bool = False
 
     @property
     def is_centred(self) -> bool:
@@ -76,18 +80,22 @@ class RowSide(Tall):
         self, label: str, visit: Callable[[Part], T], cut: Cut, start: T | None = None
     ) -> tuple[T, Census]:
         mean = Store(self.engine, self.matrix, 1, self.matrix.dtype) if self.center else None
+        energies = Store(self.engine, self.matrix, 1, np.dtype(float)) if self.measures_rows else None
 
+        @may_overflow
         def visit_and_count(part: Part) -> tuple[T, int, float]:
             block = part.block
             mean_energy = 0.0
             if mean is not None and part.means is not None:
                 mean.write(block.start, fill_masked(block, part.means / self.scale, np.nan))
                 mean_energy = _weigh_means(part.means[:, 0], self.inner.diagonal(block.ids))
+            if energies is not None:
+                energies.write(block.start, fill_masked(block, row_squares(part.values)[:, None], np.nan))
             return visit(part), block.masked_count, mean_energy
 
         zeros = None if start is None else (start, 0, 0.0)
         result, masked_rows, mean_energy = self.sweep(label, visit_and_count, cut, zeros)
-        return result, Census(masked_rows, mean, math.sqrt(abs(mean_energy)))
+        return result, Census(masked_rows, mean, math.sqrt(abs(mean_energy)), energies)
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,8 @@ class SnapshotSide(Tall):
 
     present: Array = field(default_factory=lambda: np.empty(0, bool))  # for each row of X: it is not masked
     mean: MeanSnapshot | None = None
-    root: Root = field(default_factory=Root)
+    measures_rows: bool = False
+    root: Root = NO_ROOT
     root_dtype: np.dtype = field(default_factory=double)
 
     @property
@@ -130,7 +139,17 @@ class SnapshotSide(Tall):
             mean = self.mean.values
             norm = float(np.hypot.reduce(np.abs(self.root.apply(mean)))) * self.scale
             census = replace(census, mean=Dense(self.with_masked_rows(mean[:, None], np.nan)), mean_norm=norm)
-        return self.sweep(label, visit, cut, start), census
+        if not self.measures_rows:
+            return self.sweep(label, visit, cut, start), census
+
+        @may_overflow
+        def visit_and_measure(part: Part) -> tuple[T, Array]:
+            anomalies = part.values if self.root is NO_ROOT else self.centre(part.block.values, self.dtype)
+            return visit(part), column_squares(anomalies)
+
+        zeros = None if start is None else (start, np.zeros(self.matrix.shape[1]))
+        result, energies = self.sweep(label, visit_and_measure, cut, zeros)
+        return result, replace(census, energies=Dense(self.with_masked_rows(energies[:, None], np.nan)))
 
     def with_masked_rows(self, values: Array, fill: float) -> Array:
         """Spread values that are given for the unmasked rows of X over all its rows."""

@@ -25,6 +25,7 @@ class Census:
     masked_rows: int = 0
     mean: Matrix | None = None  # n x 1, if the snapshots are centred
     mean_norm: float = 0.0  # scaled as A is
+    energies: Matrix | None = None  # n x 1, if asked for: each row's unweighted sum of squared anomalies, scaled too
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def not_a_number(matrix: Matrix, row: int, column: int, value: complex) -> Qdeim
     """Make the error for an entry that is NaN or infinite."""
     if np.isnan(value):
         cause = "is NaN or a missing value"
-        remedy = "such snapshots out with --gaps drop"
+        remedy = "such snapshots out with --gaps drop, or let pod estimate the missing values with --gaps fill"
     else:
         cause = "is infinite"
         remedy = "the snapshot out with --slice"

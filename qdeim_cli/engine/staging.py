@@ -6,7 +6,7 @@ from .blocks import block_rows, chunk_row_fits, reads_short_runs
 from .matrix import Array, Matrix, divide_up, length, split, whole_units
 from .resources import MIB
 from .store import PanelStore, Staged, Store, fits_in_memory, has_scratch_room
-from .sweep import Engine
+from .sweep import Engine, concatenate
 
 _TILE_BYTES = 8 * MIB
 _ENOUGH_TILES = 16  # to keep the threads busy
@@ -131,3 +131,20 @@ def copy_column(engine: Engine, column: Matrix, sink: Sink) -> None:
     """Write this rank's rows of an n x 1 matrix, NaN included."""
     for rows in split(engine.slab(column), _COLUMN_PIECE_ROWS):
         sink.write(rows.start, column.read_rows(rows))
+
+
+def copy_to_every_rank(engine: Engine, matrix: Matrix) -> Matrix:
+    """Give each rank a whole copy of a matrix, of which each can read only its own slab."""
+    if engine.team.size == 1:
+        return matrix
+    rows, columns = matrix.shape
+    copy = Store(engine.alone(), matrix, columns, matrix.dtype)
+    copy.precision = matrix.precision
+    slab = engine.slab(matrix)
+    step = max(1, min(engine.memory // 16, _TILE_BYTES) // matrix.row_bytes)
+    for piece in split(slice(0, rows), step):
+        own = slice(max(piece.start, slab.start), min(piece.stop, slab.stop))
+        part = (matrix.read_rows(own),) if own.start < own.stop else None
+        (values,) = engine.team.combine(part, concatenate)
+        copy.write(piece.start, values)
+    return copy

@@ -87,3 +87,11 @@ class Transposed(Rearranged):
 
     def locate(self, row: int, column: int) -> str:
         return self.source.locate(column, row)
+
+
+class WithGaps(Rearranged):
+    """The source, for sweeps that deal with NaN themselves. Their blocks come unchecked, and with no row masked."""
+
+    def __init__(self, source: Matrix) -> None:
+        super().__init__(source)
+        self.known_finite = True

@@ -60,7 +60,7 @@ def read_readings(files: Files, source: Source, how: Reading, layout: Layout, id
         values, times = _read_each_variable(inputs, how, layout, sensors)
     else:
         values, times = _read_sensors(inputs, how, layout, sensors)
-    if not how.gaps:
+    if how.gaps != "drop":
         return Readings(values, times)
     kept = _complete_snapshots(files, str(inputs[0].address), values)
     return Readings(values[:, kept], replace(times, series=partial(picked_series, times.series, kept)))

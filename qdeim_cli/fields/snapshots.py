@@ -63,13 +63,16 @@ class Reading:
         str | slice | None, Option("--slice A:B[:STEP]", "Keep only these snapshots, counted as Python does.")
     ] = None
     missing: Annotated[float | Sequence[float], Option("--missing VALUE...", "A fill value, such as -9999.")] = ()
-    gaps: Annotated[str | None, Option("--gaps drop", "Leave out the snapshots that have missing values.")] = None
+    gaps: Annotated[
+        str | None,
+        Option("--gaps HOW", "For missing values: drop leaves their snapshots out; in pod, fill estimates them."),
+    ] = None
     sites: Annotated[
         str | None, Option("--sites COLUMN", "In a long table, the column that names each line's site.")
     ] = None
 
     def __post_init__(self) -> None:
-        require_choice("--gaps", self.gaps or "drop", ("drop",))
+        require_choice("--gaps", self.gaps or "drop", ("drop", "fill"))
         # Refuse what cannot be parsed before any file is opened.
         parse_slice(self.slice)
         parse_axes(self.snapshot_axis)
@@ -314,7 +317,7 @@ def _with_distinct_names(variables: list[Variable]) -> tuple[Variable, ...]:
 def _pick_snapshots(files: Files, field: Field, how: Reading) -> Field:
     """Keep the snapshots that --slice and --gaps leave."""
     span = parse_slice(how.slice)
-    if span is None and not how.gaps:
+    if span is None and how.gaps != "drop":
         return field
     matrix = field.matrix
     columns = np.arange(matrix.shape[1])[span or slice(None)]
@@ -323,7 +326,7 @@ def _pick_snapshots(files: Files, field: Field, how: Reading) -> Field:
     matrix = PickedSnapshots(matrix, columns)
 
     dropped = 0
-    if how.gaps:
+    if how.gaps == "drop":
         matrix, complete = drop_gaps(files.engine, matrix)
         dropped = len(columns) - len(complete)
         if dropped:

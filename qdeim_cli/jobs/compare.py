@@ -18,6 +18,7 @@ from ..linalg.geometry import Geometry
 from ..model.evaluation import SampledModel, pose_fitting, values_at
 from ..model.model import Model
 from ..model.stored import with_mean, with_weights
+from ..model.validation import Validated, find_obstacle, open_validation
 from ..option import Option
 from ..selection.methods import METHODS, choose
 from ..selection.problem import Constraints, Network, Settings
@@ -45,12 +46,15 @@ class Comparison:
     best_relative_error: float | None = None
     anomaly_error: float | None = None
     expected_error: float | None = None
+    validated_error: float | None = None
+    validated_rmse: float | None = None
 
 
 @dataclass(frozen=True)
 class CompareResult:
     rows: int
     results: list[Comparison]
+    why_not_validated: str | None = None
 
 
 def parse_ranks(text: str) -> list[int]:
@@ -160,7 +164,7 @@ def compare(
         from ..plots import figures
 
         save_plot(figures.plot_comparison(model.basis.name, [asdict(result) for result in results]))
-    return CompareResult(rows, results)
+    return CompareResult(rows, results, Validated(obstacle=find_obstacle(run.engine, model)).excuse)
 
 
 def _warn_of_unused_tuning(run: Session, methods: list[str], settings: Settings) -> None:
@@ -256,4 +260,6 @@ class _Contest:
         line = Comparison(
             method, rank, len(sampled.ids), constant, seconds, passes, expected_error=outcome.expected_error
         )
+        validated = open_validation(self.engine, sampled.model)(sampled.ids, self.noise)
+        line = replace(line, validated_error=validated.error, validated_rmse=validated.rmse)
         return self.errors.add_to(line, sampled) if self.errors else line

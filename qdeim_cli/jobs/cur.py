@@ -75,6 +75,10 @@ def cur(
     require_choice("--method", method, METHODS)
     if METHODS[method].weighs_modes:
         raise UsageError(f"--method {method} places sensors for a model, and cannot pick columns; try minnorm")
+    if reading.gaps == "fill":
+        raise UsageError(
+            "--gaps fill goes with pod; write a whole matrix with: qdeim pod ... --gaps fill --filled FILE"
+        )
     settings = Settings(seed)
     warn_of_unused_draws(run, [method], settings)
     targets = {} if output is None else run.outputs.bundle(output, ("C", "U", "R", "rows", "columns"))

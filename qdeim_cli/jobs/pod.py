@@ -17,6 +17,7 @@ from ..results.result import as_xarray
 from . import options
 from .job import job
 from .options import Output, Sources
+from .pod_filling import FilledOutput, FillReport
 from .pod_inputs import PodSources, Preprocessing, open_training
 from .pod_outputs import Returned, allow_replacing, require_writable, reserve_targets, write_model
 from .session import Session
@@ -50,6 +51,12 @@ class PodResult:
     """What a .nc output holds, or its path."""
     route: str = "whole"
     """How the modes were found: whole, gram-single, gram-double, lanczos-single, lanczos-double or randomized."""
+    filled: int = 0
+    """The missing values that `gaps="fill"` estimated."""
+    fill_rmse: float | None = None
+    """Its error on given values that were hidden in the shape of the gaps. None with several variables."""
+    fill_errors: dict[str, float | None] | None = None
+    """The same for each variable."""
 
     def as_source(self) -> Contents | str:
         if self.model is None:
@@ -105,6 +112,9 @@ def pod(
     nonzeros: Annotated[
         bool, Option("--nonzeros", "Take each sparse matrix as one snapshot of its entries (matrix DEIM).")
     ] = False,
+    filled: Annotated[
+        Output, Option("--filled FILE", "With --gaps fill: write the snapshots with their gaps filled.")
+    ] = None,
     dtype: options.Dtype = "double",
     plot: options.Plot = None,
     reading: Reading,
@@ -129,21 +139,25 @@ def pod(
     _check_options(request, preprocessing)
     if save_weights is not None and weights is None and not standardize and update is None:
         raise UsageError("--save-weights needs --weights or --standardize")
+    if filled is not None and reading.gaps != "fill":
+        raise UsageError("--filled needs --gaps fill")
     if seed and method != "randomized":
         warn_of_unused(run, ["--seed"], "without --method randomized")
     in_single = options.wants_single(dtype)
     targets = reserve_targets(run, output, save_mean, save_weights, coefficients)
+    preprocessing = preprocessing._replace(filled=FilledOutput(run.outputs.field(filled, "filled"), in_single))
     sigma_target = run.outputs.array(singular_values, "singular_values", text_by_default=True)
     save_plot = run.plot(plot)
     allow_replacing(run, targets, update)
 
-    training = open_training(run, PodSources(snapshots, update, nonzeros, reading), preprocessing)
+    training, filling = open_training(run, PodSources(snapshots, update, nonzeros, reading), preprocessing)
     name = training.anomalies.name
     require_writable(targets, training)
     if save_plot and min(training.anomalies.shape) <= SHORT_SIDE:  # then drawing them all costs little
         request = replace(request, whole_spectrum=True)
 
-    fitted = fit_model(run.engine, training, request)
+    makes_model = targets.model_path is not None or (targets.basis is None and run.host.wants_arrays)
+    fitted = fit_model(run.engine, training, replace(request, measures_rows=makes_model))
     found = fitted.pod
     run.warn(name, *found.warnings)
     if sigma_target and method == "randomized":
@@ -159,7 +173,7 @@ def pod(
         sigma_target.save(found.singular_values)
     if save_plot:
         save_plot(pictures.plot_pod(run.files, name, found.singular_values, found.rank, found.energy, canvas))
-    return _report(fitted, returned, method)
+    return _report(fitted, returned, method, filling)
 
 
 def _check_options(request: Request, preprocessing: Preprocessing) -> None:
@@ -171,7 +185,7 @@ def _check_options(request: Request, preprocessing: Preprocessing) -> None:
         raise UsageError("--mean subtracts a given offset in place of centring; drop --center or --save-mean")
 
 
-def _report(fitted: FittedModel, returned: Returned, method: str) -> PodResult:
+def _report(fitted: FittedModel, returned: Returned, method: str, filling: FillReport) -> PodResult:
     training = fitted.training
     found = fitted.pod
     return PodResult(
@@ -192,4 +206,7 @@ def _report(fitted: FittedModel, returned: Returned, method: str) -> PodResult:
         coefficients=returned.coefficients,
         model=returned.model,
         route=found.route.name,
+        filled=filling.values,
+        fill_rmse=filling.rmse,
+        fill_errors=filling.errors,
     )

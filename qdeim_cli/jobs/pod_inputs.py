@@ -14,6 +14,7 @@ from ..fields.inputs import Opened, Source, open_sources
 from ..fields.layout import Layout
 from ..fields.snapshots import Field, Reading, field_of
 from ..fields.weights import read_weights
+from ..linalg.inner_product import InnerProduct
 from ..model.fitting import Training
 from ..model.merging import merge
 from ..model.model import Model
@@ -22,6 +23,7 @@ from ..model.stored import is_model, read_model
 from ..preprocessing.offset import NO_OFFSET, Offset
 from ..preprocessing.standardizing import measure_variables, standardize, warn_of_unlike_sizes
 from .options import Sources
+from .pod_filling import FilledOutput, FillReport, fill_field
 from .session import Session
 from .unused import given_flags, warn_of_unused
 
@@ -44,6 +46,12 @@ class Preprocessing(NamedTuple):
     mean: Source | None
     weights: Source | None
     standardize: str | None
+    filled: FilledOutput = FilledOutput()
+
+
+class PodInput(NamedTuple):
+    training: Training
+    filling: FillReport = FillReport()
 
 
 class _SortedInputs(NamedTuple):
@@ -56,35 +64,46 @@ class _NewSnapshots(NamedTuple):
     attributes: dict[str, Any]  # those that they give to a model
 
 
-def open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> Training:
+def open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> PodInput:
     """Open the matrix that `pod` decomposes.
 
     Without models among the sources, that is the snapshots. With models, it is the new snapshots beside each model's
     modes times its singular values.
     """
-    training = _open_training(run, sources, preprocessing)
+    opened = _open_training(run, sources, preprocessing)
+    training = opened.training
     if training.sizes is not None:
         names = [variable.name for variable in training.layout.variables]
         remedy = "make a new model with --standardize variable" if training.is_merged else "add --standardize variable"
         run.warn(training.anomalies.name, warn_of_unlike_sizes(names, training.sizes, remedy))
-    return training
+    return opened
 
 
-def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> Training:
+def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> PodInput:
     models, others = _sort_inputs(run, sources)
-    if not models:
-        field, attributes = _open_snapshots(others, sources, like=None)
-        if preprocessing.standardize:
-            attributes["standardized"] = preprocessing.standardize
-        return replace(_train_afresh(run, field, preprocessing), attributes=attributes, dropped=field.dropped)
     if not others:
         if sources.reading.slice or sources.reading.gaps:
             raise UsageError("--slice and --gaps pick among snapshots, and a model no longer has them")
         idle = given_flags(sources.reading, nonzeros=sources.nonzeros and not models[0].matrix_shape)
         warn_of_unused(run, idle, "on models, which are merged whole")
-        return _grow_models(run, models, None, preprocessing)
-    field = _open_snapshots(others, sources, like=models[0]).field
-    return replace(_grow_models(run, models, field, preprocessing), dropped=field.dropped)
+        inner = read_weights(run.files, preprocessing.weights, models[0].layout, allow_mass_matrix=True)
+        return PodInput(_grow_models(run, models, None, inner, preprocessing))
+
+    field, attributes = _open_snapshots(others, sources, like=models[0] if models else None)
+    run.engine.slab(field.matrix)  # the ranks' shares follow its chunks, and not those of the mean or the weights
+    inner = read_weights(run.files, preprocessing.weights, field.layout, allow_mass_matrix=True)
+    filling = FillReport()
+    if sources.reading.gaps == "fill":
+        weighing = models[0].inner if models and not inner.is_weighted else inner
+        field, filling = fill_field(run, field, weighing, preprocessing.filled, joins_models=bool(models))
+
+    if models:
+        training = _grow_models(run, models, field, inner, preprocessing)
+    else:
+        if preprocessing.standardize:
+            attributes["standardized"] = preprocessing.standardize
+        training = replace(_train_afresh(run, field, inner, preprocessing), attributes=attributes)
+    return PodInput(replace(training, dropped=field.dropped), filling)
 
 
 def _sort_inputs(run: Session, sources: PodSources) -> _SortedInputs:
@@ -150,28 +169,27 @@ def _open_offset(run: Session, source: Source | None, layout: Layout) -> Offset:
     return Offset(read_column(run.files, source, "mean", layout))
 
 
-def _grow_models(run: Session, models: list[Model], new: Field | None, preprocessing: Preprocessing) -> Training:
+def _grow_models(
+    run: Session, models: list[Model], new: Field | None, inner: InnerProduct, preprocessing: Preprocessing
+) -> Training:
     first = models[0]
     if preprocessing.standardize:
         raise UsageError("a model keeps its weights as it grows, standardized or not; drop --standardize")
     if preprocessing.center and not first.is_centred:
         raise QdeimError(f"{first.basis.name}: is not centred, and cannot become so without its snapshots")
     offset = _open_offset(run, preprocessing.mean, first.layout)
-    inner = read_weights(run.files, preprocessing.weights, first.layout, allow_mass_matrix=True)
     return merge(run.engine, models, new.matrix if new else None, offset, inner)
 
 
-def _train_afresh(run: Session, field: Field, preprocessing: Preprocessing) -> Training:
+def _train_afresh(run: Session, field: Field, inner: InnerProduct, preprocessing: Preprocessing) -> Training:
     layout = field.layout
     center = preprocessing.center
     has_several_variables = len(layout.variables) > 1
     snapshots = field.matrix
     if preprocessing.standardize or has_several_variables:  # then they are swept before the POD too
         snapshots = stage(run.engine, snapshots)
-    run.engine.slab(snapshots)  # the ranks' shares follow its chunks, and not those of the mean or the weights
 
     offset = _open_offset(run, preprocessing.mean, layout)
-    inner = read_weights(run.files, preprocessing.weights, layout, allow_mass_matrix=True)
     anomalies = offset.anomalies(snapshots)
     sizes = None
     if preprocessing.standardize:

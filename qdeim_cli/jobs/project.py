@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ..approximation.deviations import write_deviations
+from ..approximation.deviations import posterior_uncertainty, write_deviations
 from ..approximation.estimate import Estimate
 from ..approximation.fit import Consumers
 from ..approximation.interpolation import Expansion, Known
@@ -22,6 +22,7 @@ from ..formats.output.target import Target
 from ..model.evaluation import Evaluation, FieldErrors, SampledModel, error_histories, summarize_errors
 from ..model.model import Model
 from ..model.stored import with_mean, with_weights
+from ..model.validation import Validated, Validator, find_obstacle
 from ..option import Option
 from ..results.maps import describe_maps
 from ..results.result import as_xarray
@@ -60,9 +61,14 @@ class ProjectResult:
     """n x N, unless it went to `output`."""
     coefficients: Array | None = field(repr=False)
     std: Array | None = field(repr=False)
-    """The n x N posterior standard deviation, if the approximation is returned and is the noise-aware estimate."""
+    """The n x N standard deviation, if the approximation is returned and is the noise-aware estimate."""
     maps: Contents | str | None = field(repr=False)
     """What a .nc output holds, or its path."""
+    validated_error: float | None = None
+    """The error to expect on snapshots that the model has not seen, over the anomaly's. It is cross-validated."""
+    validated_rmse: float | None = None
+    """The same in the data's units. None with several variables."""
+    why_not_validated: str | None = None
 
     def to_xarray(self) -> Any:
         """The rebuilt variables as an `xarray.Dataset`."""
@@ -142,13 +148,14 @@ def project(
         _warn_of_missing(run, readings)
         projection = _project_readings(run, sampled, readings, model.layout.with_series_of(times), destination)
     else:
-        projection = _Rebuilding(sampled.solve(np.empty((len(sampled.ids), 0))), Maps())
+        projection = _Rebuilding(sampled.solve(np.empty((len(sampled.ids), 0))), Maps(), ByRows(run.engine, 0))
 
     if coefficient_target:
         coefficient_target.save(projection.solution.coefficients)
     if matrix_target:
         sampled.write_operator(matrix_target.create((model.layout.rows, len(sampled.ids)), model.basis.dtype))
-    return _report(sampled, projection, is_reweighted=weights is not None)
+    validated = _assess(sampled, projection)
+    return replace(_report(sampled, projection, is_reweighted=weights is not None), **validated.as_fields())
 
 
 class _Destination(NamedTuple):
@@ -168,6 +175,7 @@ class _Rebuilding(NamedTuple):
 
     solution: Estimate
     maps: Maps
+    order: Order
     evaluation: Evaluation | None = None
 
 
@@ -208,9 +216,7 @@ def _project_snapshots(
         evaluation = sampled.evaluate(order, snapshots, replace(consumers, row_errors=canvas))
         histories = error_histories(evaluation.best.guess)
         save_plot(plot_error_maps(run.files, snapshots.name, model.layout, canvas, histories, sampled.ids))
-    if "deviations" in maps.sinks:
-        write_deviations(order, model.basis, evaluation.solution, maps.sinks["deviations"])
-    return _Rebuilding(evaluation.solution, maps, evaluation)
+    return _Rebuilding(evaluation.solution, maps, order, evaluation)
 
 
 def _project_readings(
@@ -227,9 +233,25 @@ def _project_readings(
     if "fields" in maps.sinks:
         known = Known(sampled.ids, readings) if sampled.reproduces_readings else None
         Expansion(model.basis, solution.coefficients, model.offset, math.nan, known).write(order, maps.sinks["fields"])
-    if "deviations" in maps.sinks:
-        write_deviations(order, model.basis, solution, maps.sinks["deviations"])
-    return _Rebuilding(solution, maps)
+    return _Rebuilding(solution, maps, order)
+
+
+def _assess(sampled: SampledModel, rebuilding: _Rebuilding) -> Validated:
+    """Find the errors to expect on new snapshots, and write the fields' standard deviations if they have a place."""
+    model = sampled.model
+    solution = rebuilding.solution
+    sink = rebuilding.maps.sinks.get("deviations")
+    obstacle = find_obstacle(sampled.engine, model)
+    if obstacle:
+        if sink:
+            write_deviations(rebuilding.order, model.basis, posterior_uncertainty(solution, model.basis.shape[1]), sink)
+        return Validated(obstacle=obstacle)
+
+    validator = Validator(sampled.engine, model)
+    if sink:
+        uncertainty = validator.find_uncertainty(sampled.ids, sampled.noise, solution.present, rebuilding.order.count)
+        write_deviations(rebuilding.order, model.basis, uncertainty, sink)
+    return validator.validate(sampled.ids, sampled.noise, solution.present)
 
 
 def _warn_of_missing(run: Session, readings: Array) -> None:
@@ -241,7 +263,7 @@ def _warn_of_missing(run: Session, readings: Array) -> None:
 def _report(sampled: SampledModel, projection: _Rebuilding, is_reweighted: bool) -> ProjectResult:
     model = sampled.model
     rows, modes = model.basis.shape
-    solution, maps, evaluation = projection
+    solution, maps, _, evaluation = projection
     errors = FieldErrors()
     masked_rows = 0
     if evaluation:

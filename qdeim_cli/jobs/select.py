@@ -9,10 +9,12 @@ from ..fields.sites import Location, locations
 from ..linalg.geometry import measure_norm
 from ..model.model import Model
 from ..model.stored import open_model, with_weights
+from ..model.validation import open_validation
 from ..option import Option
 from ..selection.methods import METHODS, choose
-from ..selection.problem import Outcome, Settings
+from ..selection.problem import Constraints, Outcome, Settings
 from . import options
+from .error_target import Attempt, ErrorTarget, find_fewest, parse_target
 from .job import job
 from .limits import Limits
 from .network import Sensing
@@ -45,6 +47,11 @@ class SelectResult:
     cost: float | None
     locations: list[Location]
     """For each point its `index`, its `variable`, and its coordinates or `label`."""
+    validated_error: float | None = None
+    """The error to expect on snapshots that the model has not seen, over the anomaly's. It is cross-validated."""
+    validated_rmse: float | None = None
+    """The same in the data's units. None with several variables."""
+    why_not_validated: str | None = None
 
     def as_source(self) -> Array:
         return self.indices
@@ -89,6 +96,12 @@ def select(
     interpolation: options.Interpolation = None,
     weights: options.Weights = None,
     one_based: options.OneBased = False,
+    target_error: Annotated[
+        float | None, Option("--target-error E", "minerror: the fewest sensors whose validated error is at most E.")
+    ] = None,
+    target_rmse: Annotated[
+        float | None, Option("--target-rmse E", "minerror: the same for the validated rmse, in the data's units.")
+    ] = None,
     limits: Limits,
     sensing: Sensing,
     settings: Settings,
@@ -120,6 +133,9 @@ def select(
     """
     _check_method(method, settings, sensing)
     _check_plot(plot, grid, has_coordinates=coordinates is not None and not sensing.min_distance)
+    target = parse_target(target_error, target_rmse)
+    if target and (limits.points is not None or not METHODS[method].weighs_modes):
+        raise UsageError(f"{target.flag} goes with --method minerror, in place of --points")
     warn_of_unused_draws(run, [method], settings)
     index_target = run.outputs.array(output, "indices", text_by_default=True)
     save_table = run.table(table)
@@ -140,10 +156,11 @@ def select(
 
         draw = prepare_point_map(run.files, model, coordinates, grid)
 
-    outcome = choose(run.engine, model.basis, method, constraints, settings)
+    outcome, validated = _choose_and_validate(run.engine, model, method, constraints, settings, target)
     interpolant = outcome.interpolant
     run.warn(model.basis.name, interpolant.geometry.warning(weighted=model.inner.is_weighted), outcome.warning)
     result = _report(run.engine, model, method, settings, outcome, one_based)
+    result = replace(result, **validated.as_fields())
     if not interpolant.within(result.max_constant):
         excess = f"the constant {interpolant.constant:.6g} exceeds the limit {result.max_constant:.6g}"
         raise ConstantNotMet(f"{excess}; try -m minnorm or more --points", result)
@@ -161,6 +178,22 @@ def select(
     if save_plot:
         save_plot(draw(interpolant.indices, _title(result)))
     return replace(result, passes=run.engine.passes)
+
+
+def _choose_and_validate(
+    engine: Engine, model: Model, method: str, constraints: Constraints, settings: Settings, target: ErrorTarget | None
+) -> Attempt:
+    """Select the rows, or the fewest that meet the target, and find their errors on new snapshots."""
+    validate = open_validation(engine, model)
+    noise = constraints.network.noise if constraints.network else None
+
+    def attempt(points: int | None) -> Attempt:
+        outcome = choose(engine, model.basis, method, replace(constraints, points=points), settings)
+        return Attempt(outcome, validate(outcome.interpolant.indices, noise))
+
+    if target is None:
+        return attempt(constraints.points)
+    return find_fewest(target, attempt, max(constraints.kept_sensors, 1), model.basis.shape[1])
 
 
 def _title(result: SelectResult) -> str:

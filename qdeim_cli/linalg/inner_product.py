@@ -13,7 +13,7 @@ from ..engine.sweep import Engine
 from ..errors import QdeimError
 from .dense import EPS, squared
 from .operators import not_positive_definite, require_mass_matrix, sparse_product
-from .weighting import CholeskyRoot, DiagonalRoot, MassProduct, Root, RootWeighted, WeightProduct, root_weights
+from .weighting import NO_ROOT, CholeskyRoot, DiagonalRoot, MassProduct, Root, RootWeighted, WeightProduct, root_weights
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class InnerProduct:
 
     def root(self, present: Array) -> Root:
         """Factor W on the rows where `present` is True."""
-        return Root()
+        return NO_ROOT
 
 
 class RowWeights(InnerProduct):

@@ -87,6 +87,9 @@ class Root:
         return np.empty(0, int)
 
 
+NO_ROOT = Root()
+
+
 @dataclass(frozen=True)
 class DiagonalRoot(Root):
     roots: Array

@@ -55,7 +55,9 @@ class Training:
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A model whose modes are computed as they are written. Its parts are basis, mean, weights and coefficients."""
+    """A model whose modes are computed as they are written. Its parts are basis, mean, weights, residuals and
+    coefficients.
+    """
 
     engine: Engine
     training: Training
@@ -110,6 +112,9 @@ class FittedModel:
             quantities["mean"] = Quantity("_mean", stored(training.anomalies.dtype), description)
         if training.inner.column:
             quantities["weights"] = Quantity("_weights", np.dtype(float), described_as("weights of {}"))
+        if self.pod.spectrum.census.energies:
+            description = described_as("root mean square of what the modes miss of {}", keep=["units"])
+            quantities["residuals"] = Quantity("_residual", np.dtype(float), description)
         return quantities
 
     def write(self, sinks: Mapping[str, Sink], fill: float = math.nan) -> float | None:
@@ -117,7 +122,8 @@ class FittedModel:
 
         Return the randomized method's residual.
         """
-        residual = write_modes(self.pod, ModeSinks(sinks.get("basis"), sinks.get("coefficients"), fill))
+        mode_sinks = ModeSinks(sinks.get("basis"), sinks.get("coefficients"), fill, sinks.get("residuals"))
+        residual = write_modes(self.pod, mode_sinks)
         columns = {"mean": self.pod.mean or self.training.offset.means, "weights": self.training.inner.column}
         for name, column in columns.items():
             if column and name in sinks:
@@ -146,6 +152,8 @@ class FittedModel:
 def fit_model(engine: Engine, training: Training, request: Request) -> FittedModel:
     """Find the singular values and the rank."""
     request = replace(request, truncation=replace(request.truncation, lost=training.lost))
+    if training.is_merged or training.inner.couples_rows:  # such a model cannot be validated
+        request = replace(request, measures_rows=False)
     with explaining_masks(training.parts):
         pod = decompose(engine, training.anomalies, request, training.center, training.inner, training.origin)
     return FittedModel(engine, training, pod)

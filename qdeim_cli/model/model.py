@@ -1,8 +1,8 @@
 """A basis with all that belongs to it. A bare basis is a model with most parts absent."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from ..errors import QdeimError
 from ..fields.layout import Layout
 from ..linalg.inner_product import IDENTITY, InnerProduct
 from ..preprocessing.offset import NO_OFFSET, Offset
+
+
+class History(NamedTuple):
+    """What a model remembers of the N snapshots that it was fitted to, so that it can be validated without them."""
+
+    basis: Matrix  # with all its m modes, however many are used
+    residuals: Matrix  # n x 1: each row's root mean square of what those miss
+    read_coefficients: Callable[[], Array]  # m x N
+    read_phases: Callable[[], Array | None]  # for each snapshot, the number of its own mean; None if it was not centred
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,8 @@ class Model:
     singular_values: Array | None = None  # a bare basis has none
     attributes: Mapping[str, Any] = field(default_factory=dict)
     omitted: tuple[str, ...] = ()  # "mean" and "weights", if it was made with them and does not hold them
+    history: History | None = None
+    why_no_history: str = "this model does not hold what its modes miss; make it again with pod"
 
     @property
     def is_bare(self) -> bool:

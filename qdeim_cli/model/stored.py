@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.matrix import Matrix
+from ..engine.matrix import Array, Matrix
 from ..engine.staging import stage
 from ..engine.views import leading_columns
 from ..errors import QdeimError, require_positive
@@ -26,7 +26,7 @@ from ..formats.files import Files
 from ..linalg.inner_product import IDENTITY, RowWeights
 from ..preprocessing.offset import Offset
 from ..results.dataset import DESCRIBING, OWN_DIMENSIONS, described_as, name_variables
-from .model import Model
+from .model import History, Model
 
 FORMAT = 1
 _SOURCE_PREFIX = "source_"  # before the attributes of a variable, on its modes
@@ -70,7 +70,8 @@ def open_model(files: Files, source: Source, rank: int | None = None, role: str 
 def with_mean(files: Files, model: Model, source: Source | None, flag: str = "--mean") -> Model:
     """Give the model the user's mean in place of its own. Warn if it needs one and gets none."""
     if source is not None:
-        return replace(model, offset=Offset(read_column(files, source, "mean", model.layout)))
+        offset = Offset(read_column(files, source, "mean", model.layout))
+        return replace(model, offset=offset, history=None, why_no_history=f"{flag} replaces the model's own mean")
     if "mean" in model.omitted and not model.is_bare:
         raise QdeimError(
             f"{model.basis.name}: was made with a mean, but no longer holds it (NAME_mean); give it with {flag}"
@@ -85,7 +86,8 @@ def with_weights(
 ) -> Model:
     """Give the model the user's weights in place of its own. Warn if it needs some and gets none."""
     if source is not None:
-        return replace(model, inner=read_weights(files, source, model.layout, allow_mass_matrix))
+        inner = read_weights(files, source, model.layout, allow_mass_matrix)
+        return replace(model, inner=inner, history=None, why_no_history=f"{flag} replaces the model's own weights")
     if "weights" in model.omitted and not model.inner.is_weighted:
         files.warn(f"{model.basis.name}: the basis was made with weights, but {flag} is not given")
     return model
@@ -131,7 +133,30 @@ def read_model(opened: Opened) -> Model:
     weights = _read_part(opened, names, "weights")
     inner = IDENTITY if weights is None else RowWeights(weights)
     model = Model(basis, layout, offset, inner, sigma, attributes)
-    return replace(model, omitted=_find_omitted(model))
+    return _add_history(opened, names, replace(model, omitted=_find_omitted(model)))
+
+
+def _add_history(opened: Opened, variables: list[str], model: Model) -> Model:
+    """Give a model what it needs to be validated, or the reason why it does not have that."""
+    if "mass_matrix" in model.attributes:
+        return replace(model, why_no_history="this model was made with a mass matrix")
+    found = opened.container.find("coefficients")
+    if not found:
+        return replace(model, why_no_history="an updated or merged model has no coefficients")
+    if found[0].shape != (model.basis.shape[1], model.snapshots):
+        return replace(model, why_no_history="this model's coefficients do not fit its modes and snapshots")
+    residuals = _read_part(opened, variables, "residual")
+    if residuals is None:
+        return model
+
+    def read_coefficients() -> Array:
+        matrix = as_matrix(model.basis.name, found[0], (1,))
+        return matrix.read_rows(slice(0, matrix.shape[0]))
+
+    def read_phases() -> Array | None:
+        return np.zeros(model.snapshots, int) if model.is_centred else None
+
+    return replace(model, history=History(model.basis, residuals, read_coefficients, read_phases))
 
 
 def _find_omitted(model: Model) -> tuple[str, ...]:

@@ -67,3 +67,20 @@ def _row_means(values: Array, repeatably: bool) -> Array:
 def _subtract(values: Array, means: Array, in_place: bool) -> Array:
     """Subtract in place where the caller owns `values`, which saves a third of the time."""
     return np.asarray(np.subtract(values, means, out=values if in_place else None))
+
+
+def centre_given(values: Array, given: Array) -> Centred:
+    """Subtract from each row the mean of its given values. The other entries become zero."""
+    values = np.where(given, values, 0)
+    means = values.sum(axis=1, keepdims=True) / np.maximum(given.sum(axis=1, keepdims=True), 1)
+    return Centred(np.where(given, values - means, 0), means)
+
+
+def centre_by_phase(values: Array, phases: Array, is_known: Array) -> Array:
+    """Subtract from each column the mean of the known columns of its phase, or of all known ones if that has none."""
+    centred = np.empty_like(values)
+    for phase in np.unique(phases):
+        own = phases == phase
+        averaged = own & is_known if (own & is_known).any() else is_known
+        centred[:, own] = values[:, own] - values[:, averaged].mean(axis=1, keepdims=True)
+    return centred

@@ -29,3 +29,11 @@ def describe_maps(layout: Layout, order: Order, dtype: np.dtype, is_uncertain: b
             fields, suffix="_std", dtype=np.finfo(dtype).dtype, attributes=description, keeps_cell_methods=False
         )
     return Result(layout, {"title": "Fields rebuilt from sensors"}, quantities, snapshots=order.count)
+
+
+def describe_filled(layout: Layout, order: Order, dtype: np.dtype) -> Result:
+    """Describe snapshots whose gaps are filled as "fields", and the "deviations" of their values."""
+    maps = describe_maps(layout, order, dtype, is_uncertain=True)
+    description = described_as("standard deviation of the filled values of {}", keep=["units"])
+    quantities = {**maps.quantities, "deviations": replace(maps.quantities["deviations"], attributes=description)}
+    return replace(maps, attributes={"title": "Snapshots with their gaps filled"}, quantities=quantities)

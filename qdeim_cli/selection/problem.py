@@ -62,6 +62,13 @@ class Constraints:
     inner: InnerProduct = IDENTITY
     network: Network | None = None  # for the methods that weigh the modes, which take any number of points
 
+    @property
+    def kept_sensors(self) -> int:
+        """How many sensors the kept rows make, where one may read all rows of its site."""
+        if self.network and self.network.site_of:
+            return len(np.unique(self.network.site_of(self.keep)))
+        return len(self.keep)
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -9,7 +9,7 @@ from functools import partial
 
 from qdeim_cli import QdeimWarning
 
-from . import decomposition, growing, quality, scale, selection, sensors, shapes, solvers
+from . import decomposition, gaps, growing, quality, scale, selection, sensors, shapes, solvers
 from .inputs import Folder
 
 RACES = {shapes.shapes: shapes.SHAPES, shapes.budget: shapes.BUDGET, shapes.tables: shapes.TABLES}
@@ -21,6 +21,7 @@ SUITES = {
         *(selection.select, selection.hard, selection.writing, selection.startup),
         *(decomposition.pod, decomposition.formats, decomposition.randomized),
         *(sensors.models, sensors.sensors, solvers.solvers, growing.update, growing.nonzeros),
+        *(gaps.gaps, gaps.validation),
         *(quality.quality, scale.memory, scale.growth, scale.ranks),
     )
 }
@@ -36,6 +37,7 @@ def parse_options():
     parser.add_argument("--scale", type=float, default=1, help=f"for {scalable}: the inputs' size, such as 0.01")
     parser.add_argument("--data", help="keep the inputs in this folder; default: in TMPDIR, removed after each suite")
     parser.add_argument("--set", action="append", default=[], metavar="ADDRESS,K[,AXIS]", help="a file for `sensors`")
+    parser.add_argument("--record", action="append", default=[], metavar="ADDRESS", help="for `gaps` and `validation`")
     options = parser.parse_args()
     unknown = set(options.names) - set(SUITES) - set(SUITE_OF_JOB)
     if unknown:
@@ -49,6 +51,8 @@ def with_options(suite, options):
     """Give a suite the options that only some take."""
     if suite is sensors.sensors:
         return partial(suite, sets=options.set)
+    if suite in (gaps.gaps, gaps.validation):
+        return partial(suite, records=options.record)
     if suite in RACES:
         whole = not options.names or suite.__name__ in options.names
         return partial(suite, scale=options.scale, only=() if whole else options.names)

@@ -32,6 +32,18 @@ def rerun(tmp_path_factory):
         return Path.cwd(), run_all()
 
 
+def is_deviation(name):
+    """Tell whether these are standard deviations, which a new model corrects by cross-validation.
+
+    A model that a release stored cannot be validated, and so gives the recorded ones.
+    """
+    return name == "std" or name.endswith("_std")
+
+
+def assert_same_places(new, old, where):
+    np.testing.assert_array_equal(np.isnan(np.array(new, float)), np.isnan(np.array(old, float)), where, strict=True)
+
+
 def assert_holds(new, old, where="result"):
     """Check that all that was there is there still. New keys are no break."""
     if isinstance(old, dict):
@@ -41,6 +53,11 @@ def assert_holds(new, old, where="result"):
                 assert type(new[key]) is type(value), f"{where}[{key!r}]"
             elif key == "qdeim_variables":  # JSON in an attribute, which may gain keys too
                 assert_holds(json.loads(new[key]), json.loads(value), f"{where}[{key!r}]")
+            elif is_deviation(key) and isinstance(value, list):
+                assert_same_places(new[key], value, where)
+            elif is_deviation(key) and isinstance(value, dict) and "values" in value:
+                assert_same_places(new[key]["values"], value["values"], where)
+                assert_holds(new[key], value | {"values": new[key]["values"]}, f"{where}[{key!r}]")
             else:
                 assert_holds(new[key], value, f"{where}[{key!r}]")
     elif isinstance(old, list):
@@ -53,7 +70,7 @@ def assert_holds(new, old, where="result"):
         assert (type(new), new) == (type(old), old), where
 
 
-def assert_same_file(new, old):
+def assert_same_file(new, old, from_new_model=False):
     """Check that a file still has the old one's arrays, types, dimensions and attributes. It may have more."""
     if is_table(old):
         new_columns, old_columns = columns_in(new), columns_in(old)
@@ -63,7 +80,9 @@ def assert_same_file(new, old):
     assert_holds(metadata_in(new), metadata_in(old), old.name)
     arrays = arrays_in(new)
     for name, array in arrays_in(old).items():
-        if array.dtype.kind in "fc":
+        if from_new_model and is_deviation(name):
+            assert_same_places(arrays[name], array, name)
+        elif array.dtype.kind in "fc":
             np.testing.assert_allclose(arrays[name], array, rtol=1e-9, atol=1e-12, strict=True, err_msg=name)
         else:
             np.testing.assert_array_equal(arrays[name], array, strict=True, err_msg=name)
@@ -95,7 +114,7 @@ def test_a_program_gives_its_result(rerun, program):
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_file_is_written_as_it_was(rerun, name):
-    assert_same_file(rerun[0] / name, HERE / "stored" / name)
+    assert_same_file(rerun[0] / name, HERE / "stored" / name, from_new_model=True)
 
 
 @pytest.mark.parametrize("name", MATRIX_FILES)
