@@ -1,6 +1,7 @@
 """A made-up ocean for docs/sensors.md.
 
 python ocean.py ocean.nc                  writes 20 years of monthly surface temperatures
+python ocean.py --clouds cloudy.nc        writes them as a satellite sees them, with 30% under clouds
 python ocean.py readings.csv buoys.csv    writes what those buoys read in the year after; one dies halfway
 """
 
@@ -9,12 +10,14 @@ import sys
 
 import numpy as np
 from scipy.io import netcdf_file
+from scipy.ndimage import gaussian_filter
 
 LATITUDES = np.arange(-57.0, 60, 3)
 LONGITUDES = np.arange(121.5, 290, 3)
 MONTHS = 240
 DAYS_PER_MONTH = 365.25 / 12
 PATCHES = 45
+CLOUD_COVER = 0.3
 
 
 def find_land(north, east):
@@ -48,8 +51,15 @@ def make_temperatures():
     return np.where(find_land(north, east), np.nan, field)
 
 
-def write_history(path):
-    """Write the first 20 years as NetCDF."""
+def hide_under_clouds(maps):
+    """Put NaN in patches a few cells wide, which differ from month to month."""
+    noise = np.random.default_rng(2).standard_normal(maps.shape)
+    thickness = gaussian_filter(noise, (0, 2, 2), mode="wrap")
+    return np.where(thickness > np.quantile(thickness, 1 - CLOUD_COVER), np.nan, maps)
+
+
+def write_history(path, maps):
+    """Write the first 20 years of the maps as NetCDF."""
     axes = {
         "time": (np.round(DAYS_PER_MONTH * np.arange(MONTHS) + 14), "days since 2001-01-01"),
         "lat": (LATITUDES, "degrees_north"),
@@ -62,7 +72,7 @@ def write_history(path):
             axis[:] = values
             axis.units = units
         variable = file.createVariable("sst", "f4", tuple(axes))
-        variable[:] = make_temperatures()[:MONTHS]
+        variable[:] = maps[:MONTHS]
         variable.units = "degC"
         variable.long_name = "sea surface temperature"
 
@@ -86,7 +96,9 @@ def write_readings(path, buoys):
 if __name__ == "__main__":
     match sys.argv[1:]:
         case [path]:
-            write_history(path)
+            write_history(path, make_temperatures())
+        case ["--clouds", path]:
+            write_history(path, hide_under_clouds(make_temperatures()))
         case [path, buoys]:
             write_readings(path, buoys)
         case _:

@@ -63,7 +63,7 @@ class Canvas:
         for variable in self._variables:
             highs = engine.team.combine(variable.highs, np.fmax)
             lows = engine.team.combine(variable.lows, np.fmin)
-            values = np.where(highs >= -lows, highs, lows)
+            values = np.where(highs >= -lows, highs, lows)  # a cell shows its value of largest magnitude
             if blank_zeros:
                 values[~values.any(axis=1)] = np.nan
             own = np.flatnonzero((points >= variable.rows.start) & (points < variable.rows.stop))

@@ -174,14 +174,15 @@ class _ByColumn(_OneFile):
         self._unflushed = 0  # bytes
 
     def _write(self, start: int, values: Array) -> None:
+        """Add the rows to this thread's batch. Write a batch when it is full, or when the rows do not continue it."""
         thread = threading.get_ident()
         batch = self._batches.pop(thread, None)
         if batch and not batch.takes(self, start, len(values)):
             batch.sink._write_batch(batch)
             batch = None
         if batch is None:
-            room = min(BLOCKS_PER_TASK * len(values), self._placement.column_rows - start)
-            batch = Batch(self, start, np.empty((values.shape[1], room), values.dtype))
+            capacity_rows = min(BLOCKS_PER_TASK * len(values), self._placement.column_rows - start)
+            batch = Batch(self, start, np.empty((values.shape[1], capacity_rows), values.dtype))
         for span in split(slice(0, len(values)), _TRANSPOSED_ROWS):
             batch.columns[:, shifted(span, batch.filled)] = values[span].T
         batch = batch._replace(filled=batch.filled + len(values))

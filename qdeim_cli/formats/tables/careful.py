@@ -138,7 +138,10 @@ class CarefulParser:
         if layout.ends_in_remarks:
             fields = with_one_remark(layout.dialect, fields, layout.field_count)
         stop = layout.columns.stop
-        if len(fields) < stop or len(fields) > layout.field_count + 1 or any(fields[stop:]):
+        is_short = len(fields) < stop
+        is_long = len(fields) > layout.field_count + 1  # a closing separator adds one empty field
+        has_extra_values = any(fields[stop:])
+        if is_short or is_long or has_extra_values:
             problem = f"has {len(fields)} values, but line {layout.first_line} has {stop}"
             if number <= layout.first_line + 1:
                 problem += self._header_hint()

@@ -91,12 +91,13 @@ class CompiledParser:
         start = self._layout.columns.start
         stop = self._layout.columns.stop
         faulty = [start + column for column in list(self._faulty)]  # a copy, since another thread may add to it
-        others = sorted({*self._word_places, *self._kept, *faulty, *range(stop, self._layout.field_count)})
-        number_places = np.delete(np.arange(self._layout.field_count), np.array(others, int))
+        non_numeric = sorted({*self._word_places, *self._kept, *faulty, *range(stop, self._layout.field_count)})
+        number_places = np.delete(np.arange(self._layout.field_count), np.array(non_numeric, int))
         if not number_places.size:
             raise _Refused
         # Row labels matter only for the quotes that they may hold.
-        return number_places, [place for place in others if place >= start or place in self._kept or has_quotes]
+        text_places = [place for place in non_numeric if place >= start or place in self._kept or has_quotes]
+        return number_places, text_places
 
     def _read_by_column(self, data: bytes, number_places: Array, text_places: list[int]) -> _ArrowFields:
         """Read each place as a column of Arrow's."""

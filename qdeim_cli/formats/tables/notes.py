@@ -64,7 +64,8 @@ def mostly_remarks(dialect: Dialect, column: Fields) -> bool:
 def ends_in_remarks(dialect: Dialect, header: Fields, rows: list[Fields]) -> bool:
     """Tell whether the last column holds remarks. Then a row may stop before it, or run on beyond it."""
     last = len(header) - 1
-    if last < 1 or not header[0] or any(len(row) < last for row in rows):
+    has_row_labels = last >= 0 and not header[0]  # the heading above them is left empty
+    if last < 1 or has_row_labels or any(len(row) < last for row in rows):
         return False
     tails = [row[last:] for row in rows if len(row) > last]
     is_announced = heads_remarks(header[last])

@@ -41,7 +41,8 @@ def index_chunks(dataset: Any) -> ChunkIndex | None:
     table = np.frombuffer(numbers, np.int64).reshape(-1, 3 + dataset.ndim)
     offsets, sizes, masks = table[:, :3].T
     corners = table[:, 3:]
-    if (table < 0).any() or (corners >= dataset.shape).any() or (sizes > _LARGEST_CHUNK).any():
+    is_implausible = (table < 0).any() or (corners >= dataset.shape).any() or (sizes > _LARGEST_CHUNK).any()
+    if is_implausible:  # the library then reads the chunks itself, and reports any damage
         return None
     grid = chunk_grid(dataset)
     index = ChunkIndex(np.zeros(grid, np.int64), np.zeros(grid, np.uint32), np.zeros(grid, np.uint32))
