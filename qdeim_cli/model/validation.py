@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..approximation.deviations import Uncertainty, UncertaintyGroup
+from ..approximation.deviations import Uncertainty, UncertaintyGroup, find_floors
 from ..approximation.estimate import group_by_pattern
 from ..approximation.validation import FOLDS, Folds, Readout, find_gain
 from ..engine.blocks import Block
@@ -168,7 +168,12 @@ class Validator:
             root = self._unit * np.hstack([widening * gain.root, gain.matrix * readout.residuals[used]])
             is_exact = noise is None and used.sum() <= self._model.basis.shape[1]
             groups.append(UncertaintyGroup(columns, root, ids[used] if is_exact else ids[:0]))
-        return Uncertainty(groups, scaled(self._history.residuals, self._residual_factor))
+        uncertainty = Uncertainty(groups, scaled(self._history.residuals, self._residual_factor))
+        if self._model.attributes.get("standardized") == "row":  # no row's size then says anything of another's
+            return uncertainty
+        starts = np.array(self._model.layout.starts[:-1])
+        floors = find_floors(self._engine, self._model.basis, uncertainty, starts, self._model.snapshots)
+        return uncertainty._replace(floors=floors)
 
 
 def _list_patterns(present: Array | None, sensors: int, count: int) -> list[tuple[Array, Array]]:

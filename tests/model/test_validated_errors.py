@@ -122,3 +122,13 @@ def test_a_target_out_of_reach_names_the_least_error(qdeim, rng):
     for options in ({"target_error": 0}, {"target_error": 1, "points": 3}, {"target_error": 1, "target_rmse": 1}):
         with pytest.raises(QdeimError, match="--target-error"):
             select(model, "minerror", **options)
+
+
+def test_a_row_that_never_changed_is_not_taken_as_certain(rng):
+    history = draw(rng, 64)
+    history[7] = -1.8
+    fields = xr.Dataset({"small": (("x", "time"), history), "large": (("x", "time"), 1e6 * history)})
+    model = pod(fields, 20, center=True, standardize="variable", variables=["small", "large"])
+    chosen = select(model, "minerror", points=5)
+    deviations = project(model, chosen, fields).std[:, 0].reshape(2, ROWS)
+    np.testing.assert_allclose(deviations[:, 7], deviations.mean(axis=1) / 8, rtol=0.02)
