@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from ..engine.matrix import Array
+from ..engine.matrix import Array, divide_up
+from ..fields.labels import find_site_names, to_label
 from ..fields.layout import Coordinate, Variable
 from ..formats.entry import text_of
 from ..linalg.dense import spread
@@ -17,6 +18,7 @@ from .sheet import Sheet, with_units
 NOT_SHOWN = -1
 
 _LINE_CELLS = 2000
+_MOST_TICKS = 50
 _GRID_SIDE = 400
 _CLOUD_SITES = 20_000
 _LEAST_COSINE = 0.2  # of the latitude, so that maps near a pole are not stretched without end
@@ -27,9 +29,15 @@ def _units_of(axis: Coordinate) -> str:
     return text_of(axis.entry.attributes.get("units", ""))
 
 
+def _numbers_stations(axis: Coordinate) -> bool:
+    """Tell whether whole numbers only name the sites, unlike a depth in metres."""
+    return not _units_of(axis)
+
+
 def _choose_axes(variable: Variable) -> list[Coordinate]:
     """Choose the coordinates to draw against: all if they share their dimensions, and else the first two that vary."""
-    axes = variable.spatial
+    names = find_site_names(variable)  # stations' numbers are no positions
+    axes = [axis for axis in variable.spatial if axis is not names or not _numbers_stations(axis)]
     if len({axis.dimensions for axis in axes}) <= 1:
         return axes
     varying = [axis for axis in axes if axis.entry.size > 1]
@@ -69,6 +77,9 @@ class Cells:
     def __init__(self, variable: Variable) -> None:
         self._variable = variable
         self._axes = _choose_axes(variable)
+        self._names = find_site_names(variable)
+        if self._names in self._axes:
+            self._names = None  # the axis shows them
         self._dimensions = _choose_dimensions(variable, self._axes)
         self._extents = tuple(variable.shape[variable.dimensions.index(name)] for name in self._dimensions)
 
@@ -112,6 +123,8 @@ class Cells:
             labels = [self._dimensions[-1 - direction] for direction in plane]
             downward = True
 
+        ticks = self._choose_ticks()
+        is_on_axis = len(ticks) == self._extents[0]
         return Sheet(
             name=self._variable.name,
             units=text_of(self._variable.attributes.get("units", "")),
@@ -123,7 +136,23 @@ class Cells:
             numbers=numbers,
             aspect=_choose_aspect(axes, low[plane], high[plane]),
             downward=downward,
+            point_names=[] if is_on_axis else self._name_rows(points),
+            ticks=ticks,
         )
+
+    def _name_rows(self, rows: Array) -> list[str]:
+        """Name the sites of these rows. The list is empty if they have no names."""
+        if self._names is None or not len(rows):
+            return []
+        return [to_label(name) for name in self._variable.at(self._names, rows).tolist()]
+
+    def _choose_ticks(self) -> dict[int, str]:
+        """Name as many sites as an axis has room for, if they have names and no positions."""
+        if self._axes or self._names is None or self._names.dimensions != self._dimensions:
+            return {}
+        (count,) = self._extents
+        places = np.arange(0, count, divide_up(count, _MOST_TICKS))
+        return dict(zip(places.tolist(), map(to_label, self._names.take(places).tolist()), strict=True))
 
     def _middle_sites(self) -> list[Array]:
         """Return, for each shown dimension, the index of every cell's middle site."""

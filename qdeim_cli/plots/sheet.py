@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.matrix import Array
+from .names import name_points, name_ticks
 
 _MOST_NUMBERED = 60  # more points are drawn as small dots
 _MOST_DOTTED = 200  # a line through this many values or more has no dots
@@ -25,6 +26,8 @@ class Sheet:
     numbers: Array  # K, to be written on the marks
     aspect: float | None  # None where the axes have unlike units
     downward: bool  # the second axis grows downwards, as depth does
+    point_names: list[str]  # K, or none if the sites have no names
+    ticks: dict[int, str]  # names by their places, on a line of sites that have no positions
 
     @property
     def is_line(self) -> bool:
@@ -67,6 +70,8 @@ def draw_sheet(axes: Any, sheet: Sheet, label: str, colours: Any, layer: int = 0
         axes.yaxis.set_inverted(sheet.downward)
         points = sheet.points
     _mark_points(axes, points, sheet.numbers)
+    if sheet.point_names and len(points) <= _MOST_NUMBERED:
+        name_points(axes, points, sheet.point_names)
 
 
 def _draw_line(axes: Any, sheet: Sheet, values: Array) -> Array:
@@ -74,7 +79,12 @@ def _draw_line(axes: Any, sheet: Sheet, values: Array) -> Array:
     order = np.argsort(sheet.positions[:, 0])
     x = sheet.positions[order, 0]
     y = values[order]
-    axes.plot(x, y, choose_line_style(len(x)), color="#4f7ca3", linewidth=1)
+    if sheet.ticks:  # neighbours in a list have nothing to do with each other, so no line joins them
+        axes.vlines(x, 0, y, color="#b5cbde", linewidth=1)
+        axes.plot(x, y, ".", color="#4f7ca3")
+        name_ticks(axes, sheet.ticks)
+    else:
+        axes.plot(x, y, choose_line_style(len(x)), color="#4f7ca3", linewidth=1)
     axes.grid(alpha=0.25)
     heights = np.interp(sheet.points[:, 0], x, np.nan_to_num(y))
     return np.column_stack([sheet.points, heights])
