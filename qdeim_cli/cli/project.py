@@ -15,12 +15,12 @@ Example:
   qdeim project basis.npy points.txt held_out.zarr -o approx.npy
   qdeim project basis.npy points.txt --values sensors.csv -o field.npy
 """
-_MAIN_FLAGS = ("--output", "--values", "--noise", "--plot")
+_MAIN_FLAGS = ("--output", "--table", "--values", "--noise", "--plot")
 
 
 def _require_something_to_show(options: Options, terminal: Terminal) -> None:
     """Refuse a run on readings alone that would neither write nor report anything."""
-    has_output = any(name in options for name in ("output", "coefficients", "interpolation"))
+    has_output = any(name in options for name in ("output", "table", "coefficients", "interpolation"))
     if "values" in options and not has_output and not terminal.as_json:
         raise UsageError("--values gives no error to report; name an output, such as -o field.npy or -o -")
 

@@ -59,6 +59,24 @@ def calendar_dates(times: Entry) -> Array | None:
         return None
 
 
+def exact_dates(times: Entry) -> Array | None:
+    """Do as `calendar_dates` does, but keep microseconds where they are meant.
+
+    They are if the unit is a second or less, or if they alone tell times apart. Else they are the rounding of days.
+    """
+    dates = calendar_dates(times)
+    units = _parse_units(times)
+    if dates is None or units is None:
+        return None
+    seconds = Coordinate(times).all() * units.seconds
+    whole_seconds = np.round(seconds)
+    are_meant = units.seconds <= 1 or len(np.unique(whole_seconds)) < len(np.unique(seconds))
+    if not are_meant or np.array_equal(seconds, whole_seconds):
+        return dates
+    with warnings.catch_warnings(action="ignore"):  # of years before 1
+        return np.array([units.origin + timedelta(seconds=elapsed) for elapsed in seconds.tolist()], object)
+
+
 def numpy_dates(times: Entry) -> Array | None:
     """Return N times as NumPy's dates. Return None if they are not dates on a calendar of the real world."""
     dates = calendar_dates(times)

@@ -226,7 +226,16 @@ def _place(
         for coordinate in variable.coordinates
         if coordinate.kind == "label" or (len(entries) > 1 and coordinate.kind not in _CARTESIAN + _GEOGRAPHIC)
     ]
-    return replace(variable, companions=[*kept, *entries].copy)
+    return replace(_name_dimensions(variable), companions=[*kept, *entries].copy)
+
+
+def _name_dimensions(variable: Variable) -> Variable:
+    """Mark a bare array's dimensions as named, as a model keeps coordinates only on those. Components stay such."""
+    if variable.named:
+        return variable
+    sites = variable.site_dimensions
+    dimensions = tuple(name if name in sites else "component" for name in variable.dimensions)
+    return replace(variable, dimensions=dimensions, named=True)
 
 
 def _check_latitudes(nodes: _Nodes, direction: _Direction) -> None:

@@ -35,7 +35,7 @@ def _tabulate_sites(variable: Variable, own_rows: Array, first_index: int) -> di
     columns = {}
     located_dimensions = set()
     for coordinate in variable.coordinates:
-        columns[_choose_heading(variable, coordinate)] = _to_python(coordinate, variable.at(coordinate, own_rows))
+        columns[_choose_heading(variable, coordinate)] = to_python(coordinate, variable.at(coordinate, own_rows))
         if len(coordinate.dimensions) == 1:
             located_dimensions.add(coordinate.dimensions[0])
     if len(variable.shape) > 1:
@@ -53,7 +53,7 @@ def _choose_heading(variable: Variable, coordinate: Coordinate) -> str:
     return coordinate.name
 
 
-def _to_python(coordinate: Coordinate, values: Array) -> list[Any]:
+def to_python(coordinate: Coordinate, values: Array) -> list[Any]:
     """Convert a coordinate's values to Python's, which print as the file's own type would."""
     dtype = coordinate.entry.dtype
     if dtype.kind in "iu" and np.array_equal(values, np.round(values)):
@@ -68,12 +68,12 @@ def write_table(path: Path, lines: list[Location], separator: str) -> None:
     headings = list(dict.fromkeys(heading for line in lines for heading in line))
     with open(path, "w", newline="", encoding="utf-8", errors="replace") as stream:
         writer = csv.writer(stream, delimiter=separator, lineterminator="\n")
-        writer.writerow([_quote_formula(heading) for heading in headings])
+        writer.writerow([quote_formula(heading) for heading in headings])
         for line in lines:
-            writer.writerow([_quote_formula(line.get(heading, "")) for heading in headings])
+            writer.writerow([quote_formula(line.get(heading, "")) for heading in headings])
 
 
-def _quote_formula(value: Any) -> Any:
+def quote_formula(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run."""
     if isinstance(value, str) and _FORMULA.fullmatch(value):
         return f"'{value}"

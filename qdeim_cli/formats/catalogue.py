@@ -182,6 +182,7 @@ def _is_mesh(probe: Probe) -> bool:
 NPY = Format(_starts_with(NPY_MAGIC), "arrays.npy:Npy", "arrays.npy:NpyWriter", (".npy",))
 TEXT = Format(_is_file, "tables.reader:TextTable", "tables.writer:TextWriter", (".txt", ".csv", ".tsv", ".dat"))
 NETCDF = Format(_never, writer="arrays.netcdf4:NetcdfWriter")  # for results with a layout; it is read as HDF5
+TIME_TABLE = Format(_never, writer="tables.time_writer:TimeTableWriter")  # it is read as TEXT
 OPAQUE = Format(_never, writer="output.writer:Writer")  # plots and other files that hold no array
 
 _VTK_FORMATS = (

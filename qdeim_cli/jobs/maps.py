@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from ..engine.matrix import Array
 from ..engine.resources import MIB
 from ..formats.arrays.memory import Contents
+from ..formats.output.sinks import Sinks
 from ..formats.output.target import Target
 from ..results.result import HeldResult, NamedSinks, Result, open_result
 from .session import Session
@@ -46,3 +47,13 @@ def open_maps(run: Session, result: Result, target: Target | None) -> Maps:
     size = result.layout.rows * result.snapshots * result.quantities["fields"].dtype.itemsize
     sinks = open_result(result, replace(target, cached=size <= _CACHED_BYTES))
     return Maps(sinks, os.path.abspath(target.address.path) if target.is_dataset else None)
+
+
+def with_table(maps: Maps, result: Result, table: Target | None, one_based: bool) -> Maps:
+    """Send the fields to the output of --table too, if there is one."""
+    if table is None:
+        return maps
+    from ..results.time_table import open_time_table
+
+    sink = open_time_table(result.layout, result.quantities["fields"], table, one_based)
+    return replace(maps, sinks={**maps.sinks, "fields": Sinks(maps.sinks.get("fields"), sink)})

@@ -112,6 +112,9 @@ def pod(
     nonzeros: Annotated[
         bool, Option("--nonzeros", "Take each sparse matrix as one snapshot of its entries (matrix DEIM).")
     ] = False,
+    coordinates: Annotated[
+        Source | None, Option("--coordinates FILE", "The sites' positions for the model: name, lat, lon or x, y, z.")
+    ] = None,
     filled: Annotated[
         Output, Option("--filled FILE", "With --gaps fill: write the snapshots with their gaps filled.")
     ] = None,
@@ -145,12 +148,12 @@ def pod(
         warn_of_unused(run, ["--seed"], "without --method randomized")
     in_single = options.wants_single(dtype)
     targets = reserve_targets(run, output, save_mean, save_weights, coefficients)
-    preprocessing = preprocessing._replace(filled=FilledOutput(run.outputs.field(filled, "filled"), in_single))
+    preprocessing = preprocessing._replace(filled=FilledOutput(run.outputs.record(filled, "filled"), in_single))
     sigma_target = run.outputs.array(singular_values, "singular_values", text_by_default=True)
     save_plot = run.plot(plot)
     allow_replacing(run, targets, update)
 
-    training, filling = open_training(run, PodSources(snapshots, update, nonzeros, reading), preprocessing)
+    training, filling = open_training(run, PodSources(snapshots, update, nonzeros, reading, coordinates), preprocessing)
     name = training.anomalies.name
     require_writable(targets, training)
     if save_plot and min(training.anomalies.shape) <= SHORT_SIDE:  # then drawing them all costs little

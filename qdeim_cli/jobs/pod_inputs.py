@@ -12,6 +12,7 @@ from ..errors import QdeimError, UsageError
 from ..fields.columns import read_column
 from ..fields.inputs import Opened, Source, open_sources
 from ..fields.layout import Layout
+from ..fields.nodes import with_coordinates
 from ..fields.snapshots import Field, Reading, field_of
 from ..fields.weights import read_weights
 from ..linalg.inner_product import InnerProduct
@@ -37,6 +38,7 @@ class PodSources(NamedTuple):
     update: Source | None
     nonzeros: bool
     reading: Reading
+    coordinates: Source | None = None
 
 
 class Preprocessing(NamedTuple):
@@ -86,10 +88,15 @@ def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessi
             raise UsageError("--slice and --gaps pick among snapshots, and a model no longer has them")
         idle = given_flags(sources.reading, nonzeros=sources.nonzeros and not models[0].matrix_shape)
         warn_of_unused(run, idle, "on models, which are merged whole")
+        models = _place_models(run, models, sources)
         inner = read_weights(run.files, preprocessing.weights, models[0].layout, allow_mass_matrix=True)
         return PodInput(_grow_models(run, models, None, inner, preprocessing))
 
     field, attributes = _open_snapshots(others, sources, like=models[0] if models else None)
+    if sources.coordinates is not None:
+        models = _place_models(run, models, sources)
+        placed = models[0].layout if models else _place_sites(run, field.layout, sources)
+        field = replace(field, layout=placed.with_series_of(field.layout))
     run.engine.slab(field.matrix)  # the ranks' shares follow its chunks, and not those of the mean or the weights
     inner = read_weights(run.files, preprocessing.weights, field.layout, allow_mass_matrix=True)
     filling = FillReport()
@@ -104,6 +111,19 @@ def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessi
             attributes["standardized"] = preprocessing.standardize
         training = replace(_train_afresh(run, field, inner, preprocessing), attributes=attributes)
     return PodInput(replace(training, dropped=field.dropped), filling)
+
+
+def _place_sites(run: Session, layout: Layout, sources: PodSources) -> Layout:
+    """Give the sites the positions of --coordinates, if there are any."""
+    if sources.coordinates is None:
+        return layout
+    if sources.nonzeros:
+        raise UsageError("--coordinates places sites, and with --nonzeros the rows are entries of a matrix")
+    return with_coordinates(run.files, sources.coordinates, layout)
+
+
+def _place_models(run: Session, models: list[Model], sources: PodSources) -> list[Model]:
+    return [replace(model, layout=_place_sites(run, model.layout, sources)) for model in models]
 
 
 def _sort_inputs(run: Session, sources: PodSources) -> _SortedInputs:

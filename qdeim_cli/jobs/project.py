@@ -28,7 +28,7 @@ from ..results.maps import describe_maps
 from ..results.result import as_xarray
 from . import options
 from .job import job
-from .maps import Maps, open_maps, takes_snapshots
+from .maps import Maps, open_maps, takes_snapshots, with_table
 from .model_inputs import open_with_snapshots, sample_basis
 from .options import Output
 from .session import Session
@@ -85,6 +85,9 @@ def project(
     output: Annotated[
         Output, Option("-o --output OUT", "Write the rebuilt snapshots: .nc for maps, else n x N; - is stdout.")
     ] = None,
+    table: Annotated[
+        Output, Option("--table FILE", "Write them as a .csv with a line for each time and a column for each site.")
+    ] = None,
     values: Annotated[
         Source | None,
         Option("--values FILE", "Readings in place of snapshots: K x N, or a table with a column per sensor."),
@@ -120,15 +123,17 @@ def project(
     has_readings = snapshots is not None or values is not None
     if snapshots is not None and values is not None:
         raise UsageError("give snapshots or --values, not both")
-    if not has_readings and (interpolation is None or output or coefficients):
+    if not has_readings and (interpolation is None or output or table or coefficients):
         raise UsageError("there is nothing to project: give snapshots, or --values measured at the indices")
     if snapshots is None and plot is not None:
         raise UsageError("--plot shows errors, which need snapshots")
     in_single = options.wants_single(dtype)
-    destination = _Destination(run.outputs.field(output, "approximation"), in_single)
+    destination = _Destination(
+        run.outputs.field(output, "approximation"), in_single, run.outputs.time_table(table), one_based
+    )
     if not has_readings:
         warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots or --values")
-    makes_fields = has_readings and (output is not None or run.host.wants_arrays)
+    makes_fields = has_readings and (output is not None or table is not None or run.host.wants_arrays)
     if in_single and not makes_fields:
         warn_of_unused(run, ["--dtype"], "without -o: only the rebuilt fields are rounded")
     coefficient_target = run.outputs.array(coefficients, "coefficients")
@@ -159,15 +164,18 @@ def project(
 
 
 class _Destination(NamedTuple):
-    """The values of -o and --dtype."""
+    """The values of -o, --dtype, --table and --one-based."""
 
     target: Target | None
     in_single: bool
+    table: Target | None
+    one_based: bool
 
     def open(self, run: Session, layout: Layout, order: Order, computed: np.dtype, is_uncertain: bool) -> Maps:
         """Make room for fields that are computed in this order and type."""
         dtype = single(computed) if self.in_single else computed
-        return open_maps(run, describe_maps(layout, order, dtype, is_uncertain), self.target)
+        result = describe_maps(layout, order, dtype, is_uncertain)
+        return with_table(open_maps(run, result, self.target), result, self.table, self.one_based)
 
 
 class _Rebuilding(NamedTuple):

@@ -17,15 +17,13 @@ from ..engine.team import Team
 from ..errors import QdeimError, QdeimWarning, UsageError, describe_failure, require_positive
 from ..fields.sites import write_table
 from ..formats.files import Files
-from ..formats.output.outputs import Destination, Outputs
+from ..formats.output.outputs import TABLE_SUFFIXES, Destination, Outputs
 from ..formats.output.sinks import ArraySink
 from ..formats.output.target import Target
 from ..option import Option
 from ..version import __version__
 
 Size = str | int
-
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", "")
 
 
 def _python_warning(message: str) -> None:
@@ -102,7 +100,7 @@ class Session:
         if destination is None:
             return None
         suffix = Path(destination).suffix.lower()
-        if suffix not in _TABLE_SUFFIXES:
+        if suffix not in TABLE_SUFFIXES:
             raise UsageError(f"{destination}: the table is text; name it .csv or .tsv")
         delimiter = "\t" if suffix == ".tsv" else ","
         target = self.outputs.file(destination)

@@ -42,7 +42,15 @@ def open_result(result: Result, target: Target | None) -> NamedSinks:
 
 
 def _choose_writer(target: Target) -> Callable[[Result, Target], NamedSinks]:
+    if target.is_time_table:
+        return _open_time_table
     return _open_netcdf if target.is_dataset else _open_bare_array
+
+
+def _open_time_table(result: Result, target: Target) -> NamedSinks:
+    from .time_table import open_time_table
+
+    return {"fields": open_time_table(result.layout, result.quantities["fields"], target)}
 
 
 def _open_bare_array(result: Result, target: Target) -> NamedSinks:

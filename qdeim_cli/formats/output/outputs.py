@@ -4,13 +4,14 @@ import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from ...engine.team import Team
 from ...errors import QdeimError, UsageError
 from ..address import STREAM, Address, possible_addresses
-from ..catalogue import FORMATS, NETCDF, NPY, OPAQUE, TEXT, Format, imported
+from ..catalogue import FORMATS, NETCDF, NPY, OPAQUE, TEXT, TIME_TABLE, Format, imported
 from .atomic import Drafts, signals_deferred
 from .locks import exclusively
 from .sinks import FileSink, writing
@@ -18,6 +19,8 @@ from .target import Target, is_stream
 from .writer import ArrayRequest, Writer
 
 Destination = str | os.PathLike[str]
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", "")
 
 _COPY_BYTES = 1 << 20
 _FORMAT_BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes}
@@ -91,6 +94,24 @@ class Outputs:
         address = _parse(destination)
         self._claim(address)
         return self._make_target(address, NETCDF, "", adds=False)
+
+    def time_table(self, destination: Destination | None) -> Target | None:
+        """Reserve an output for fields as text, with a line for each time."""
+        if destination is None:
+            return None
+        address = _parse(destination)
+        if _suffix(address.path) not in TABLE_SUFFIXES:
+            raise UsageError(f"{address}: the table is text; name it .csv or .tsv")
+        if self.team.size > 1 and is_stream(address.path):
+            raise UsageError("ranks cannot share standard output or a pipe; with --mpi, give the table a file")
+        self._claim(address)
+        return replace(self._make_target(address, TIME_TABLE, "", adds=False), is_time_table=True)
+
+    def record(self, destination: Destination | None, default_name: str) -> Target | None:
+        """Reserve an output for snapshots, as `field` does, but make a time table of a .csv or .tsv."""
+        if destination is not None and _suffix(os.fspath(destination)) in (".csv", ".tsv"):
+            return self.time_table(destination)
+        return self.field(destination, default_name)
 
     def bundle(self, destination: Destination, names: Sequence[str]) -> dict[str, Target]:
         """Reserve arrays that belong together. They replace the container, or with `PATH:GROUP` go into that group."""

@@ -34,6 +34,7 @@ class Target:
     name: str
     writer: Writer | None
     cached: bool = True  # whether what is written should stay in the page cache
+    is_time_table: bool = False  # it takes fields as text, with a line for each time
     _batches: dict[int, Batch] = field(default_factory=dict)
 
     def _place(self, shape: Shape, dtype: np.dtype) -> Placement:
