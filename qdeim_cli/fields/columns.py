@@ -17,6 +17,7 @@ from ..formats.files import Files
 from ..formats.lookup import listing
 from .aligning import align, order_by_labels, shown, take_along
 from .axes import as_matrix
+from .cutting import RegionOfColumn, cut_by_coordinates, find_whole_grid, is_cut
 from .inputs import Named, Opened, Source, find_only_array, open_sources
 from .joining import ROWS, joined
 from .labels import (
@@ -133,7 +134,24 @@ def _find_arrays(inputs: list[Opened], role: str, layout: Layout) -> list[Named]
 
 
 def column_of(files: Files, arrays: list[Named], layout: Layout) -> Matrix:
-    """Make an n x 1 matrix from an array for each variable, or from one that holds every row or serves them all."""
+    """Make an n x 1 matrix from an array for each variable, or from one that holds every row or serves them all.
+
+    Where the layout is a region, the arrays may be on that or on the whole grid.
+    """
+    try:
+        return _fit_column(files, arrays, layout)
+    except QdeimError as error:
+        if not any(map(is_cut, layout.variables)):
+            raise
+        whole = find_whole_grid(layout)
+        try:
+            column = _fit_column(files, arrays, whole.layout)
+        except QdeimError:
+            raise error from None
+    return stage(files.engine, RegionOfColumn(column, whole.kept_rows))
+
+
+def _fit_column(files: Files, arrays: list[Named], layout: Layout) -> Matrix:
     if len(arrays) < len(layout.variables):
         name, entry = arrays[0]
         if entry.size == layout.rows and follows_rows(entry, layout):
@@ -185,11 +203,13 @@ def order_sites(files: Files, array: Named, variable: Variable) -> Entry | None:
 
 def _broadcast(files: Files, array: Named, variable: Variable, rows: int) -> Matrix:
     """Make a column over one variable's rows, repeating the array as needed. `rows` counts those of all variables."""
+    array = Named(array.name, cut_by_coordinates(array, variable))
     name, entry = array
     is_by_row = entry.long_axes == 1 and entry.size == variable.size and len(variable.shape) > 1
     if not (is_by_row and follows_rows(entry, Layout((variable,)))):
         entry = order_sites(files, array, variable) or entry
-    if entry.shape == () or (entry.size == 1 and variable.size > 1):
+    is_cut_to_one = variable.region is not None and bool(set(entry.dimensions) & set(variable.dimensions))
+    if entry.shape == () or (entry.size == 1 and variable.size > 1 and not is_cut_to_one):
         raise QdeimError(f"{name}: has 1 value, but there are {rows} rows")
     if _is_flat_list_of_sites(entry, variable):
         by_site = as_matrix(name, entry, ())

@@ -14,6 +14,7 @@ from ..formats.entry import Entry, held, reading
 from ..formats.files import Files
 from .axes import as_matrix
 from .columns import arrays_for, column_of
+from .cutting import is_cut
 from .inputs import Named, Opened, Source, open_object, open_sources
 from .labels import is_padded, list_site_names, match_labels, parse_heading
 from .layout import Layout
@@ -184,7 +185,8 @@ class _RowSetReader:
     def _read_mask(self, arrays: list[Named]) -> Iterator[Array]:
         name, entry = arrays[0]
         layout = self._layout
-        can_broadcast = len(layout.variables) > 1 or len(layout.variables[0].shape) > 1
+        first = layout.variables[0]
+        can_broadcast = len(layout.variables) > 1 or len(first.shape) > 1 or is_cut(first)
         has_labels = bool(entry.dimensions and self._site_names)
         if entry.size != layout.rows and not can_broadcast and not has_labels:
             raise QdeimError(f"{name}: the mask of 0 and 1 has {entry.size} values, but there are {layout.rows} rows")

@@ -43,7 +43,7 @@ class Coordinate:
         self.kind = kind_of(entry)  # what it measures, such as "latitude" or "label"
         self.name = attribute(entry, "qdeim_name") or entry.name
         is_angle = self.kind in ("latitude", "longitude")
-        self._in_radians = is_angle and bool(_RADIANS.fullmatch(attribute(entry, "units")))
+        self.in_radians = is_angle and bool(_RADIANS.fullmatch(attribute(entry, "units")))
 
     @cached_property
     def _values(self) -> Matrix | Array:
@@ -56,11 +56,19 @@ class Coordinate:
         if not isinstance(self._values, Matrix):
             return self._values[places]
         values = take_rows(self._values, places)[:, 0].real
-        return np.rad2deg(values) if self._in_radians else values
+        return np.rad2deg(values) if self.in_radians else values
 
     def all(self) -> Array:
         """Read all values, as a vector in C order."""
         return self.take(np.arange(self.entry.size))
+
+
+class Region(NamedTuple):
+    """The part of a larger set of sites to which a variable was cut or masked. A model stores it as JSON."""
+
+    where: list[str]  # the conditions on its sites, such as lat=-20:20
+    shape: list[int]  # of the whole grid
+    runs: list[list[list[int]]]  # for each dimension, the start and stop of each range of indices that was kept
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,7 @@ class Variable:
     matlab: bool = False  # the file has them in the opposite order
     source: str = ""  # what picks it in a file like its own
     snapshot_axes: Axes | None = None  # those of its own array
+    region: Region | None = None
 
     @property
     def size(self) -> int:

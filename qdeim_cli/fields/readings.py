@@ -124,6 +124,8 @@ def _read_sensors(inputs: list[Opened], how: Reading, layout: Layout, sensors: l
     columns = _find_sensor_columns(inputs[0], how, namings)
     snapshot_axis = columns.snapshot_axis if columns else how.snapshot_axis
     field = field_of(inputs, replace(how, gaps=None, snapshot_axis=snapshot_axis))
+    if any(variable.region for variable in field.layout.variables):
+        raise QdeimError(f"{field.matrix.name}: --where can pick only the times of --values, not their sensors")
     matrix = field.matrix
     if columns is None and matrix.shape[0] != count:
         hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == count else ""

@@ -12,18 +12,21 @@ from typing import Annotated
 
 import numpy as np
 
-from ..engine.matrix import Matrix, Sparse, precision_of
+from ..engine.matrix import Array, Matrix, Sparse, precision_of
 from ..errors import QdeimError, UsageError, require_choice
 from ..formats.cf import attribute
 from ..formats.entry import Entry, text_of
 from ..formats.files import Files
 from ..option import Option
 from .aligning import align, shown
-from .axes import Axes, AxisChoice, as_matrix, parse_axes, snapshot_axes, time_axis, warning_about_axis
+from .axes import Axes, AxisChoice, as_matrix, matrix_shape, parse_axes, snapshot_axes, time_axis, warning_about_axis
+from .conditions import Where, parse_conditions
+from .cutting import cut_by_position, is_cut, on_whole_grid
 from .decoding import refuse_marks, with_missing
 from .inputs import Named, Opened, Source, open_sources
 from .joining import COLUMNS, ROWS, joined
 from .layout import Layout, Variable, variable_of
+from .regions import SiteCutter, find_snapshots
 from .screening import SuspectJudge
 from .series import (
     PickedSnapshots,
@@ -70,12 +73,17 @@ class Reading:
     sites: Annotated[
         str | None, Option("--sites COLUMN", "In a long table, the column that names each line's site.")
     ] = None
+    where: Annotated[
+        Where,
+        Option("--where NAME=A:B...", "Keep the sites or snapshots whose coordinate is from A to B, or is one value."),
+    ] = ()
 
     def __post_init__(self) -> None:
         require_choice("--gaps", self.gaps or "drop", ("drop", "fill"))
         # Refuse what cannot be parsed before any file is opened.
         parse_slice(self.slice)
         parse_axes(self.snapshot_axis)
+        parse_conditions(self.where)
         if len(set(self.names)) < len(self.names):
             raise UsageError(f"--variable names an array twice: {', '.join(self.names)}")
 
@@ -83,6 +91,11 @@ class Reading:
     def names(self) -> list[str]:
         """The variables as a list, though Python callers may give a single name."""
         return [str(name) for name in np.atleast_1d(np.array(self.variables, object))]
+
+    def refuse_where(self) -> None:
+        """Refuse --where in a run that reads no snapshots, lest its result pass for that of the region."""
+        if parse_conditions(self.where):
+            raise UsageError("--where cuts snapshots, and none are read here; for a model of a region, give it to pod")
 
 
 @dataclass(frozen=True)
@@ -140,7 +153,8 @@ def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, war
             files.warn(f"{first_array.name}: {warning}")
     layout = _describe_field(readers, contents, like)
     files.explainers_of_gaps.append(partial(explain_split_record, matrix, layout))
-    field = _pick_snapshots(files, Field(matrix, layout), how)
+    columns = _find_columns(matrix, readers, contents, how)
+    field = _pick_snapshots(files, Field(matrix, layout), how, columns)
     # Such a file may have been joined by another program. A table's dates may repeat rightly, beside a column of hours.
     may_be_joined = warn_of_axis and inputs[0].container.format.startswith(_DATASET_FORMATS)
     is_joined = len(inputs) > 1 or len(first_steps) > 1
@@ -180,6 +194,11 @@ class _VariableReader:
         self._in_model = in_model
         self._judge = SuspectJudge(self._files.warn)
         self.variable = in_model or self._describe(first_steps, name, first_input.address.name)
+        self.cutter = None
+        conditions = parse_conditions(how.where)
+        if conditions or self.variable.region:
+            self.cutter = SiteCutter(self._first.name, self.variable, conditions, is_of_model=bool(in_model))
+            self.variable = self.cutter.variable
 
     def _describe(self, steps: Steps, name: str, group: str) -> Variable:
         """Describe the variable from its first array. A series is named by what its steps' names have in common."""
@@ -201,19 +220,35 @@ class _VariableReader:
         """Open an array as a matrix whose rows are those of `variable`."""
         name, entry = step
         axes = self.find_axes(step)
+        if self.cutter:
+            entry = self.cutter.cut(step, axes)
         if self._in_model or step is not self._first:
             reference = "the model" if self._in_model else self._first.name
             self._warn_of_units(step, reference)
-            entry, axes = align(step, axes, self.variable, reference, partial(self._files.warn_once, name))
+            entry, axes = self._align(Named(name, entry), axes, reference)
 
         matrix = as_matrix(name, with_missing(entry, self._missing), axes, self._judge)
         if isinstance(matrix, Sparse):
             refuse_marks(matrix, self._missing)
         if self._in_model and matrix.shape[0] != self.variable.size:
             hint = "; --snapshot-axis 0 may be meant" if matrix.shape[1] == self.variable.size else ""
+            if self.variable.region:
+                hint += f"; the model was made with --where {' --where '.join(self.variable.region.where)}"
             found = shown(variable_of(entry, axes, ""))
             raise QdeimError(f"{name}: is on another grid than the model: {found}, not {shown(self.variable)}{hint}")
-        return matrix
+        return self.cutter.mask(matrix) if self.cutter else matrix
+
+    def _align(self, array: Named, axes: Axes, reference: str) -> tuple[Entry, Axes]:
+        """Bring an array's rows into the variable's order. One that is still on the whole grid is cut by position."""
+        warn = partial(self._files.warn_once, array.name)
+        if is_cut(self.variable) and not array.entry.sparse:
+            whole = on_whole_grid(self.variable)
+            if matrix_shape(array.entry, axes)[0] == whole.size:
+                entry, axes = align(array, axes, whole, reference, warn)
+                if variable_of(array.entry, self.find_axes(array), "").coordinates:
+                    warn(f"lacks the coordinates by which {reference} was cut; rows are matched by position")
+                return cut_by_position(entry, axes, self.variable), axes
+        return align(array, axes, self.variable, reference, warn)
 
     def _warn_of_units(self, step: Named, reference: str) -> None:
         units = attribute(step.entry, "units")
@@ -275,7 +310,7 @@ def _axes_as_in_model(entry: Entry, like: Variable) -> Axes | None:
     for axes in (like.snapshot_axes, ()):
         if axes is None or any(axis >= len(entry.shape) for axis in axes):
             continue
-        if variable_of(entry, axes, "").shape == like.shape:
+        if variable_of(entry, axes, "").shape in (like.shape, on_whole_grid(like).shape):
             return axes
     return None
 
@@ -314,15 +349,36 @@ def _with_distinct_names(variables: list[Variable]) -> tuple[Variable, ...]:
     )
 
 
-def _pick_snapshots(files: Files, field: Field, how: Reading) -> Field:
-    """Keep the snapshots that --slice and --gaps leave."""
+def _find_columns(
+    matrix: Matrix, readers: list[_VariableReader], contents: list[list[Steps]], how: Reading
+) -> Array | None:
+    """Find the snapshots that meet those conditions of --where that are not about sites. Return None if all are."""
+    conditions = parse_conditions(how.where)
+    for reader in readers:
+        if reader.cutter:
+            conditions = [condition for condition in conditions if condition not in reader.cutter.applied]
+    if not conditions:
+        return None
+    steps = [(step.entry, readers[0].find_axes(step)) for first_variable, *_ in contents for step in first_variable]
+    variables = [
+        variable_of(own[0].entry, reader.find_axes(own[0]), "")
+        for reader, own in zip(readers, contents[0], strict=True)
+    ]
+    return find_snapshots(matrix.name, steps, conditions, variables)
+
+
+def _pick_snapshots(files: Files, field: Field, how: Reading, columns: Array | None) -> Field:
+    """Keep the snapshots that --slice and --gaps leave of these columns, or with None of all."""
     span = parse_slice(how.slice)
-    if span is None and how.gaps != "drop":
+    if columns is None and span is None and how.gaps != "drop":
         return field
     matrix = field.matrix
-    columns = np.arange(matrix.shape[1])[span or slice(None)]
+    if columns is None:
+        columns = np.arange(matrix.shape[1])
+    count = len(columns)
+    columns = columns[span or slice(None)]
     if not len(columns):
-        raise QdeimError(f"{matrix.name}: --slice {how.slice} leaves none of its {matrix.shape[1]} snapshots")
+        raise QdeimError(f"{matrix.name}: --slice {how.slice} leaves none of its {count} snapshots")
     matrix = PickedSnapshots(matrix, columns)
 
     dropped = 0

@@ -15,6 +15,7 @@ from ..formats.files import Files
 from ..linalg.inner_product import IDENTITY, InnerProduct, MassMatrix, RowWeights
 from .axes import as_matrix
 from .columns import Computed, arrays_for, column_of
+from .cutting import find_whole_grid, is_cut
 from .inputs import Source, open_sources
 from .joining import ROWS, joined
 from .layout import Coordinate, Layout, Variable
@@ -39,6 +40,13 @@ def read_weights(files: Files, source: Source | None, layout: Layout, allow_mass
                 f"{name}: only `pod` and `reduce` take a mass matrix; give a vector here, such as its row sums"
             )
         return MassMatrix(_sparse(files, as_matrix(name, entry, (1,))))
+    if allow_mass_matrix and any(map(is_cut, layout.variables)):
+        whole, rows = find_whole_grid(layout)
+        if entry.shape == (whole.rows, whole.rows):
+            matrix = _sparse(files, as_matrix(name, entry, (1,)))
+            in_region = Sparse(matrix.values[rows][:, rows], name)
+            in_region.precision = matrix.precision
+            return MassMatrix(in_region)
     weights = column_of(files, arrays, layout)
     if weights.dtype.kind == "c":
         raise QdeimError(f"{name}: weights must be real and positive, not complex")

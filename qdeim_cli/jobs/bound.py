@@ -83,6 +83,7 @@ def bound(
     if plot is not None and snapshots is None:
         raise UsageError("--plot shows errors, which need snapshots")
     if basis is None and max_constant is None and rows is not None and rank is not None:
+        reading.refuse_where()
         idle = given_flags(reading, mean=mean, weights=weights, one_based=one_based, plot=plot)
         arguments = [name for name, value in (("INDICES", indices), ("SNAPSHOTS", snapshots)) if value is not None]
         warn_of_unused(run, arguments + idle, "without a basis")
@@ -90,6 +91,7 @@ def bound(
     if basis is None or indices is None or rows is not None:
         raise UsageError("give a basis and its indices; or --rows and --rank alone, for the a priori bounds")
     if snapshots is None:
+        reading.refuse_where()
         warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots")
     save_plot = run.plot(plot)
     model, data = open_with_snapshots(run, basis, rank, snapshots, reading)

@@ -135,6 +135,7 @@ def compare(
     _warn_of_unused_tuning(run, names, settings)
     if snapshots is None:
         idle_noise = None if any_weighs else sensing.noise
+        reading.refuse_where()
         warn_of_unused(run, given_flags(reading, mean=mean, noise=idle_noise), "without snapshots")
     if any_weighs and sizes:
         warn_of_unused(run, given_flags(points=limits.points), "on minerror, whose sensors --ranks counts")

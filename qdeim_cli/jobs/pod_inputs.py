@@ -84,6 +84,7 @@ def open_training(run: Session, sources: PodSources, preprocessing: Preprocessin
 def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> PodInput:
     models, others = _sort_inputs(run, sources)
     if not others:
+        sources.reading.refuse_where()
         if sources.reading.slice or sources.reading.gaps:
             raise UsageError("--slice and --gaps pick among snapshots, and a model no longer has them")
         idle = given_flags(sources.reading, nonzeros=sources.nonzeros and not models[0].matrix_shape)

@@ -132,6 +132,7 @@ def project(
         run.outputs.field(output, "approximation"), in_single, run.outputs.time_table(table), one_based
     )
     if not has_readings:
+        reading.refuse_where()
         warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots or --values")
     makes_fields = has_readings and (output is not None or table is not None or run.host.wants_arrays)
     if in_single and not makes_fields:

@@ -17,7 +17,7 @@ from ..fields.axes import as_matrix
 from ..fields.columns import read_column
 from ..fields.inputs import Named, Opened, Source, open_sources
 from ..fields.joining import ROWS, joined
-from ..fields.layout import Layout, Variable, variable_of
+from ..fields.layout import Layout, Region, Variable, variable_of
 from ..fields.snapshots import Reading, field_of
 from ..fields.weights import read_weights
 from ..formats.cf import attribute, named_in
@@ -192,6 +192,8 @@ def _read_variable(modes: Named, record: dict[str, Any]) -> Variable:
     remembered = {key: record[key] for key in _REMEMBERED}
     if remembered["snapshot_axes"] is not None:
         remembered["snapshot_axes"] = tuple(remembered["snapshot_axes"])
+    if "region" in record:
+        remembered["region"] = Region(**record["region"])
     variable = variable_of(entry, (entry.dimensions.index("mode"),), "")
     variable = replace(variable, attributes=attributes, **remembered)
     if OWN_DIMENSIONS not in entry.attributes:
@@ -216,6 +218,9 @@ def _restore_axes(companions: Callable[[], list[Entry]], own_names: Mapping[str,
 def describe_format(layout: Layout, snapshots: int) -> dict[str, Any]:
     """Return the attributes that make a NetCDF file a model."""
     records = [{key: getattr(variable, key) for key in _REMEMBERED} for variable in layout.variables]
+    for record, variable in zip(records, layout.variables, strict=True):
+        if variable.region:
+            record["region"] = variable.region._asdict()
     count = np.int32(snapshots) if snapshots < 2**31 else float(snapshots)  # CF has no longer integers
     return {"qdeim_format": np.int32(FORMAT), "qdeim_variables": json.dumps(records), "snapshots": count}
 
