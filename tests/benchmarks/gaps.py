@@ -24,12 +24,18 @@ DINEOF_MODES = 30
 class Complete(NamedTuple):
     values: np.ndarray  # n x N, with NaN in masked rows alone
     variable: object
+    coordinates: dict
 
 
 def read_complete(address):
     with session() as run:
         field = read_field(run.files, address, Reading(gaps="drop"))
-        return Complete(field.matrix.read_rows(slice(0, field.layout.rows)), field.layout.variables[0])
+        variable = field.layout.variables[0]
+        coordinates = {
+            item.name: (item.dimensions, item.all().reshape(item.entry.shape), {"standard_name": item.kind})
+            for item in variable.spatial
+        }
+        return Complete(field.matrix.read_rows(slice(0, field.layout.rows)), variable, coordinates)
 
 
 def hide(record, size):
@@ -46,11 +52,8 @@ def hide(record, size):
 def as_array(record, values):
     """Give the values their sites again."""
     variable = record.variable
-    coordinates = {
-        item.name: (item.dimensions, item.all().reshape(item.entry.shape), {"standard_name": item.kind})
-        for item in variable.spatial
-    }
-    return xr.DataArray(values.T.reshape(-1, *variable.shape), coordinates, ("time", *variable.dimensions), "value")
+    maps = values.T.reshape(-1, *variable.shape)
+    return xr.DataArray(maps, record.coordinates, ("time", *variable.dimensions), "value")
 
 
 def dineof_errors(truth, hidden):
