@@ -20,7 +20,7 @@ _TOLERABLE_CANCELLATION = 1e-4
 _SAFE_SQUARES = (1e-200, 1e200)
 
 # The m x N coefficients to start from. In a sweep by snapshots, a function may find them from each panel instead.
-Guess = Array | Callable[[Block], Array]
+Guess = Array | Callable[[Block, slice], Array]
 
 
 @dataclass(frozen=True)
@@ -147,8 +147,8 @@ def _measure(
         data = patch.snapshots
         assert basis and data
         roots = fitting.inner.roots_in_block(weights, data)
-        operands = Operands.of(basis, data, mean, roots, fitting.starts)
-        coefficients = guess(data) if callable(guess) else guess[:, patch.columns]
+        operands = Operands.of(basis, data, mean, roots, fitting.starts, fitting.offset.phases_of(patch.columns))
+        coefficients = guess(data, patch.columns) if callable(guess) else guess[:, patch.columns]
         rebuilt = rebuild(operands, coefficients, scale, wanted.fields is not None, wanted.row_errors is not None)
 
         if wanted.fields and rebuilt.fields is not None:

@@ -208,7 +208,7 @@ class Expansion:
             dtype = double(basis.values.dtype, coefficients.dtype, self.offset.dtype)
             values = order.empty((len(basis.values), coefficients.shape[1]), dtype)
             np.matmul(basis.values, coefficients, out=values)
-            self.offset.in_block(mean).restore(values)
+            self.offset.in_block(mean, patch.columns).restore(values)
             for block in (basis, mean):
                 if block and block.masked is not None:
                     np.copyto(values, self.fill, where=block.masked[:, None])

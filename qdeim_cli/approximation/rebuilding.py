@@ -50,7 +50,13 @@ class Operands:
 
     @classmethod
     def of(
-        cls, basis: Block, snapshots: Block, mean: Block | None, roots: Array | None, starts: Sequence[int]
+        cls,
+        basis: Block,
+        snapshots: Block,
+        mean: Block | None,
+        roots: Array | None,
+        starts: Sequence[int],
+        phases: Array | None = None,
     ) -> "Operands":
         """Apply every block's mask to all. `starts` has each variable's first row, and then n."""
         masked = np.zeros(len(basis.values), bool)
@@ -65,7 +71,7 @@ class Operands:
         return cls(
             basis=_zeroed(basis, masked),
             snapshots=_zeroed(snapshots, masked),
-            offset=OffsetRows(None if mean is None else _zeroed(mean, masked)),
+            offset=OffsetRows(None if mean is None else _zeroed(mean, masked), phases),
             roots=roots,
             masked=masked,
             variables=[slice(*pair) for pair in pairwise(edges)],
@@ -106,12 +112,12 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
 
     for variable, rows, columns in _tiles(operands):
         values = snapshots[rows, columns].astype(dtype, copy=False)
-        anomalies = operands.offset.part(rows).remove(values)
+        anomalies = operands.offset.part(rows, columns).remove(values)
         expansion = np.empty_like(values) if fields is None else fields[rows, columns]
         np.matmul(operands.basis[rows], coefficients[:, columns], out=expansion)
         error = anomalies - expansion
         if fields is not None:
-            blanking_offset.part(rows).restore(expansion)
+            blanking_offset.part(rows, columns).restore(expansion)
 
         roots = None if operands.roots is None else operands.roots[rows]
         squares.norms[variable, columns] += _weighted_squares(values, roots, scale)

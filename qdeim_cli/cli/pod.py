@@ -51,6 +51,12 @@ def _summarize(result: PodResult, options: Options) -> Lines:
     lines = [f"pod: {counted(result.rank, 'mode')} from {source}; sigma {largest:.4g} to {smallest:.4g}, {fit}"]
     if result.filled:
         lines.append(_describe_filling(result))
+    if result.suggested_cycle:
+        unit = result.suggested_cycle
+        lines.append(
+            f"A mean for each {unit} explains {result.cycle_share:.0%} of the variance, and needs no sensor; "
+            f"--cycle {unit} subtracts it."
+        )
     if "output" not in options:
         lines.append("No basis was written: with --json, that needs -o FILE.")
     return lines

@@ -128,8 +128,8 @@ def _copy(engine: Engine, matrix: Matrix) -> Matrix:
 
 
 def copy_column(engine: Engine, column: Matrix, sink: Sink) -> None:
-    """Write this rank's rows of an n x 1 matrix, NaN included."""
-    for rows in split(engine.slab(column), _COLUMN_PIECE_ROWS):
+    """Write this rank's rows of a matrix with one column or a few, NaN included."""
+    for rows in split(engine.slab(column), _COLUMN_PIECE_ROWS // column.shape[1]):
         sink.write(rows.start, column.read_rows(rows))
 
 

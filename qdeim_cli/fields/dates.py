@@ -77,6 +77,38 @@ def exact_dates(times: Entry) -> Array | None:
         return np.array([units.origin + timedelta(seconds=elapsed) for elapsed in seconds.tolist()], object)
 
 
+def label_dates(times: Entry, unit: str) -> Array | None:
+    """Return the "month" or the "hour" of N times, as `calendar_dates` has it. Return None where that does."""
+    units = _parse_units(times)
+    if units is None:
+        return None
+    seconds = np.round(Coordinate(times).all().astype(float) * units.seconds + _seconds_of_day(units.origin))
+    if not np.isfinite(seconds).all():
+        return None
+    if unit == "hour":
+        return np.asarray(seconds // 3600 % 24, int)
+    days, places = np.unique(seconds // _DAY, return_inverse=True)  # dates are slow to make, so each is made once
+    midnight = units.origin.replace(hour=0, minute=0, second=0, microsecond=0)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of years before 1
+            months = [(midnight + timedelta(days=day)).month for day in days.tolist()]
+    except (OverflowError, ValueError):
+        return None
+    return np.asarray(np.array(months)[places])
+
+
+def covered_days(times: Entry) -> float:
+    """Count the days that a record covers, with its last step. Return 0 if its times are not dates."""
+    match = _UNITS.fullmatch(attribute(times, "units"))
+    if match is None or times.dtype.hasobject or times.size < 2:
+        return 0.0
+    values = Coordinate(times).all().astype(float)
+    if not np.isfinite(values).all():
+        return 0.0
+    seconds = _SECONDS_IN.get(match["unit"].lower(), 30 * _DAY)
+    return float(np.ptp(values)) * seconds / _DAY * times.size / (times.size - 1)
+
+
 def numpy_dates(times: Entry) -> Array | None:
     """Return N times as NumPy's dates. Return None if they are not dates on a calendar of the real world."""
     dates = calendar_dates(times)

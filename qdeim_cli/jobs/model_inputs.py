@@ -12,6 +12,7 @@ from ..fields.indices import read_indices
 from ..fields.inputs import Source
 from ..fields.snapshots import Reading, read_field
 from ..linalg.geometry import Geometry
+from ..model.cycles import at_dates
 from ..model.evaluation import interpolant_of, measure_basis
 from ..model.model import Model
 from ..model.stored import open_model
@@ -37,6 +38,7 @@ def open_with_snapshots(
 
     field = read_field(run.files, snapshots, reading, like=None if model.is_bare else model.layout)
     _require_same_rows(field.matrix, model.basis)
+    model = at_dates(model, field.layout, field.matrix.name)
     layout = field.layout if model.is_bare else model.layout.with_series_of(field.layout)
     if field.matrix.storage.costly:
         run.engine.slab(field.matrix)  # the ranks' rows follow the chunks of the first matrix that asks

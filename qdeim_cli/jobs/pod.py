@@ -12,6 +12,7 @@ from ..fields.snapshots import Reading
 from ..formats.arrays.memory import Contents
 from ..model.fitting import FittedModel, fit_model
 from ..option import Option
+from ..preprocessing.offset import CYCLES
 from ..preprocessing.standardizing import STANDARDS
 from ..results.result import as_xarray
 from . import options
@@ -44,7 +45,7 @@ class PodResult:
     basis: Array | None = field(repr=False)
     """n x rank, unless it went to `output`."""
     mean: Array | None = field(repr=False)
-    """Of length n if the snapshots were centred, unless it went to `save_mean`."""
+    """Of length n if the snapshots were centred, or n x phases with `cycle`, unless it went to `save_mean`."""
     coefficients: Array | None = field(repr=False)
     """U* W (X - mean), rank x N, if the basis is returned and no model was among the inputs."""
     model: Contents | str | None = field(repr=False)
@@ -57,6 +58,10 @@ class PodResult:
     """Its error on given values that were hidden in the shape of the gaps. None with several variables."""
     fill_errors: dict[str, float | None] | None = None
     """The same for each variable."""
+    suggested_cycle: str | None = None
+    """month or hour, if `cycle` was not given and those means explain over half of the variance."""
+    cycle_share: float | None = None
+    """The share of the variance that they explain within the kept modes."""
 
     def as_source(self) -> Contents | str:
         if self.model is None:
@@ -88,6 +93,9 @@ def pod(
         float | None, Option("--rtol T", "Keep sigma > T sigma_1. With no limit given, T is max(n, N) eps.")
     ] = None,
     center: Annotated[bool, Option("--center", "Subtract the mean snapshot.")] = False,
+    cycle: Annotated[
+        str | None, Option("--cycle UNIT", "Subtract a mean for each calendar month, or each hour: month or hour.")
+    ] = None,
     save_mean: Annotated[Output, Option("--save-mean FILE", "Centre, and write the mean, of length n.")] = None,
     singular_values: Annotated[
         Output, Option("--singular-values FILE", "Write all singular values; a randomized POD has only the kept ones.")
@@ -138,7 +146,7 @@ def pod(
     (200, 4)
     """
     request = Request(Truncation(rank, energy, rtol), method, seed, whole_spectrum=singular_values is not None)
-    preprocessing = Preprocessing(center or save_mean is not None, mean, weights, standardize)
+    preprocessing = Preprocessing(center or save_mean is not None, mean, weights, standardize, cycle)
     _check_options(request, preprocessing)
     if save_weights is not None and weights is None and not standardize and update is None:
         raise UsageError("--save-weights needs --weights or --standardize")
@@ -184,6 +192,10 @@ def _check_options(request: Request, preprocessing: Preprocessing) -> None:
     require_choice("--standardize", preprocessing.standardize or "row", STANDARDS)
     if request.method == "randomized" and (request.truncation.rank is None or request.seed < 0):
         raise UsageError("--method randomized needs --rank, and a --seed that is not negative")
+    if preprocessing.cycle is not None:
+        require_choice("--cycle", preprocessing.cycle, CYCLES)
+        if preprocessing.mean is not None:
+            raise UsageError("--cycle finds its own means, so it cannot go with --mean")
     if preprocessing.center and preprocessing.mean is not None:
         raise UsageError("--mean subtracts a given offset in place of centring; drop --center or --save-mean")
 
@@ -209,6 +221,8 @@ def _report(fitted: FittedModel, returned: Returned, method: str, filling: FillR
         coefficients=returned.coefficients,
         model=returned.model,
         route=found.route.name,
+        suggested_cycle=returned.hint.unit,
+        cycle_share=returned.hint.share,
         filled=filling.values,
         fill_rmse=filling.rmse,
         fill_errors=filling.errors,

@@ -16,6 +16,7 @@ from ..fields.nodes import with_coordinates
 from ..fields.snapshots import Field, Reading, field_of
 from ..fields.weights import read_weights
 from ..linalg.inner_product import InnerProduct
+from ..model.cycles import read_labels
 from ..model.fitting import Training
 from ..model.merging import merge
 from ..model.model import Model
@@ -48,6 +49,7 @@ class Preprocessing(NamedTuple):
     mean: Source | None
     weights: Source | None
     standardize: str | None
+    cycle: str | None = None
     filled: FilledOutput = FilledOutput()
 
 
@@ -83,6 +85,8 @@ def open_training(run: Session, sources: PodSources, preprocessing: Preprocessin
 
 def _open_training(run: Session, sources: PodSources, preprocessing: Preprocessing) -> PodInput:
     models, others = _sort_inputs(run, sources)
+    if models and preprocessing.cycle:
+        raise UsageError("--cycle needs all the snapshots, and a model no longer has them; run pod on those")
     if not others:
         sources.reading.refuse_where()
         if sources.reading.slice or sources.reading.gaps:
@@ -204,13 +208,20 @@ def _grow_models(
 
 def _train_afresh(run: Session, field: Field, inner: InnerProduct, preprocessing: Preprocessing) -> Training:
     layout = field.layout
-    center = preprocessing.center
+    cycle = preprocessing.cycle
+    center = preprocessing.center and not cycle  # a cycle's means leave nothing to centre
     has_several_variables = len(layout.variables) > 1
     snapshots = field.matrix
     if preprocessing.standardize or has_several_variables:  # then they are swept before the POD too
         snapshots = stage(run.engine, snapshots)
 
-    offset = _open_offset(run, preprocessing.mean, layout)
+    if cycle:
+        from ..preprocessing.cycle import fit_cycle, measure_means
+
+        labels = read_labels(layout, cycle, snapshots.name, f"--cycle {cycle}")
+        snapshots, offset = fit_cycle(run.engine, snapshots, cycle, labels)
+    else:
+        offset = _open_offset(run, preprocessing.mean, layout)
     anomalies = offset.anomalies(snapshots)
     sizes = None
     if preprocessing.standardize:
@@ -218,4 +229,5 @@ def _train_afresh(run: Session, field: Field, inner: InnerProduct, preprocessing
         run.warn(anomalies.name, *warnings)
     elif has_several_variables and not inner.couples_rows:
         sizes = measure_variables(run.engine, anomalies, layout.starts, inner, center)
-    return Training(anomalies, layout, anomalies.shape[1], center, offset, inner, sizes=sizes)
+    mean_norm = measure_means(run.engine, offset.means, inner) if cycle and offset.means else 0.0
+    return Training(anomalies, layout, anomalies.shape[1], center, offset, inner, sizes=sizes, mean_norm=mean_norm)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..decomposition.sides import SnapshotSide
 from ..engine.matrix import Array
 from ..engine.staging import Sink
 from ..errors import QdeimError, UsageError
 from ..formats.arrays.memory import Contents
 from ..formats.output.sinks import Sinks
 from ..formats.output.target import Target
+from ..model.cycles import CycleDetector, CycleHint
 from ..model.fitting import FittedModel, Training
 from ..results.result import HeldResult, NamedSinks, Result, open_result
 from .options import Output
@@ -43,6 +45,7 @@ class Returned(NamedTuple):
     mean: Array | None
     coefficients: Array | None
     model: Contents | str | None
+    hint: CycleHint
 
 
 def reserve_targets(run: Session, basis: Output, mean: Output, weights: Output, coefficients: Output) -> PodTargets:
@@ -77,6 +80,8 @@ def write_model(
 ) -> Returned:
     """Compute the modes, and stream each part to every place that it goes to. The canvas sees the modes too."""
     _record_flags(run, fitted.training)
+    if fitted.training.offset.cycle and targets.basis and not targets.model_path:
+        run.host.warn("a bare basis does not hold the means of --cycle; project and compare need a .nc model for those")
     result = fitted.describe(in_single)
     returns_model = run.host.wants_arrays and targets.basis is None
     held = _hold_parts(run, result, targets, returns_model)
@@ -87,6 +92,9 @@ def write_model(
         _open_alone(result, "weights", targets.weights),
         {"basis": canvas} if canvas else {},
     )
+    detector = _open_detector(fitted, writes_coefficients="coefficients" in sinks)
+    if detector:
+        sinks = _join_sinks(sinks, {"coefficients": detector})
     marks_masked_rows = returns_model or targets.model_path is not None
     residual = fitted.write(sinks, math.nan if marks_masked_rows else 0.0)
 
@@ -97,7 +105,19 @@ def write_model(
     if basis is not None and fitted.pod.masked_rows:
         basis = np.nan_to_num(basis)
     mean = None if targets.mean else held.array("mean")
-    return Returned(residual, basis, mean, coefficients, held.contents() if returns_model else targets.model_path)
+    model = held.contents() if returns_model else targets.model_path
+    hint = detector.find_hint(run.engine.team, fitted.discarded) if detector else CycleHint()
+    return Returned(residual, basis, mean, coefficients, model, hint)
+
+
+def _open_detector(fitted: FittedModel, writes_coefficients: bool) -> CycleDetector | None:
+    """Look for a cycle that was left in the snapshots, unless their coefficients would cost a sweep."""
+    training = fitted.training
+    pod = fitted.pod
+    is_free = writes_coefficients or not isinstance(pod.side, SnapshotSide)
+    if training.is_merged or training.offset.cycle or not is_free:
+        return None
+    return CycleDetector.open(training.layout, pod.singular_values[: pod.rank], pod.dtype)
 
 
 def _record_flags(run: Session, training: Training) -> None:
@@ -127,9 +147,9 @@ def _open_alone(result: Result, name: str, target: Target | None) -> NamedSinks:
     """Open a file of its own for one of the result's quantities."""
     if name not in result.quantities:
         return {}
-    return open_result(
-        Result(result.layout, {"title": f"The {name} of a POD"}, {name: result.quantities[name]}), target
-    )
+    quantity = result.quantities[name]
+    axes = [entry for entry in result.known if entry.name == quantity.dimension]
+    return open_result(Result(result.layout, {"title": f"The {name} of a POD"}, {name: quantity}, known=axes), target)
 
 
 def _join_sinks(*destinations: Mapping[str, Sink]) -> NamedSinks:

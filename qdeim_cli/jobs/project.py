@@ -19,6 +19,7 @@ from ..fields.readings import read_readings
 from ..fields.snapshots import Reading
 from ..formats.arrays.memory import Contents
 from ..formats.output.target import Target
+from ..model.cycles import at_dates
 from ..model.evaluation import Evaluation, FieldErrors, SampledModel, error_histories, summarize_errors
 from ..model.model import Model
 from ..model.stored import with_mean, with_weights
@@ -152,6 +153,7 @@ def project(
     elif values is not None:
         readings, times = read_readings(run.files, values, reading, model.layout, sampled.ids, one_based)
         _warn_of_missing(run, readings)
+        sampled = replace(sampled, model=at_dates(model, times, "--values"))
         projection = _project_readings(run, sampled, readings, model.layout.with_series_of(times), destination)
     else:
         projection = _Rebuilding(sampled.solve(np.empty((len(sampled.ids), 0))), Maps(), ByRows(run.engine, 0))

@@ -7,6 +7,7 @@ from ..errors import QdeimError, UsageError
 from ..fields.inputs import Source
 from ..fields.snapshots import read_matrix
 from ..linalg.inner_product import IDENTITY, InnerProduct
+from ..model.cycles import refuse_cycle
 from ..model.model import Model
 from ..model.reduced import Arrays, Projection, list_array_names
 from ..model.stored import open_model, with_mean, with_weights
@@ -19,6 +20,8 @@ from .session import Session
 from .unused import given_flags, warn_of_unused
 
 NamedSources = Mapping[str, Source] | Sequence[str]
+
+_NEEDS_ONE_MEAN = "its reduced equations would change with the date; make the model with --center"
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,7 @@ def reduce(
         warn_of_unused(run, given_flags(mean=mean), "on an --input")
 
     state = with_mean(run.files, open_model(run.files, state_basis, rank, "state basis"), mean)
+    refuse_cycle(state, _NEEDS_ONE_MEAN)
     if weights is not None or left is None:  # --left takes the place of the weights
         state = with_weights(run.files, state, weights, allow_mass_matrix=True)
     term = None
@@ -192,6 +196,7 @@ def _open_term(run: Session, sources: _TermSources, shared: InnerProduct, state:
     if term.is_bare:
         term = replace(term, inner=shared)
     term = with_mean(run.files, term, sources.mean, "--basis-mean")
+    refuse_cycle(term, _NEEDS_ONE_MEAN)
     term = with_weights(run.files, term, sources.weights, "--basis-weights")
 
     name = term.basis.name

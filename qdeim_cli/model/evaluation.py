@@ -53,7 +53,7 @@ def _require_present(name: str, ids: Array, masked: Array | None) -> None:
 def _offset_at(engine: Engine, model: Model, ids: Array) -> OffsetRows:
     if model.offset.means is None:
         return OffsetRows()
-    return OffsetRows(values_at(engine, model.offset.means, ids))
+    return OffsetRows(values_at(engine, model.offset.means, ids), model.offset.phases)
 
 
 @dataclass(frozen=True)
@@ -132,9 +132,9 @@ class SampledModel:
         linear = self._solve_for_each_point()
         offset = _offset_at(self.engine, self.model, ids)
 
-        def guess(panel: Block) -> Array:
+        def guess(panel: Block, columns: slice) -> Array:
             _require_present(snapshots.name, ids, None if panel.masked is None else panel.masked[ids])
-            return np.asarray(linear.coefficients @ offset.remove(panel.values[ids]))
+            return np.asarray(linear.coefficients @ offset.part(slice(None), columns).remove(panel.values[ids]))
 
         best = fit(order, fitting, guess, consumers)
         groups = [(np.arange(order.count), root) for _, root in linear.groups]

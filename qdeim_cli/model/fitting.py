@@ -14,13 +14,14 @@ from ..engine.matrix import Array, Dense, Matrix, single
 from ..engine.staging import Sink, copy_column
 from ..engine.sweep import Engine
 from ..fields.layout import Layout
-from ..formats.entry import held
+from ..formats.entry import Entry, held
 from ..formats.output.writer import Reserved
 from ..linalg.dense import EPS
 from ..linalg.inner_product import IDENTITY, InnerProduct
 from ..preprocessing.offset import NO_OFFSET, Offset
 from ..results.dataset import Quantity, described_as
 from ..results.result import SNAPSHOTS, HeldResult, Result
+from .cycles import describe_cycle
 from .masks import explaining_masks
 from .model import Model
 from .stored import describe_format, describe_modes
@@ -42,11 +43,17 @@ class Training:
     parts: Sequence[Matrix] = ()  # then the new snapshots and those models' modes, which must mask the same rows
     lost: float = 0.0  # what those models had discarded
     dropped: int = 0  # snapshots that were left out for their gaps
+    mean_norm: float = 0.0  # of a cycle's means, whose rounding the anomalies still carry
 
     @property
     def is_merged(self) -> bool:
         """Whether models are among its sources, so that there are no coefficients."""
         return self.origin is not None
+
+    @property
+    def cycle_axis(self) -> Entry | None:
+        """The coordinate of the means, if there is a cycle."""
+        return describe_cycle(self.offset.cycle, self.layout) if self.offset.cycle else None
 
     @property
     def has_mean(self) -> bool:
@@ -75,6 +82,8 @@ class FittedModel:
             held("mode", np.arange(rank, dtype=np.int32), ("mode",), {"long_name": "mode number"}),
             held("singular_values", self.pod.singular_values[:rank], ("mode",), {"long_name": "singular values"}),
         ]
+        if training.cycle_axis:
+            known.append(training.cycle_axis)
         result = Result(training.layout, self._list_attributes(), self._list_quantities(in_single), known=known)
         if training.is_merged:
             return result
@@ -90,9 +99,11 @@ class FittedModel:
 
     def _list_attributes(self) -> dict[str, Any]:
         training = self.training
-        attributes = {"title": "POD model", **describe_format(training.layout, training.count), **training.attributes}
+        cycle = training.offset.cycle
+        attributes = {"title": "POD model", **describe_format(training.layout, training.count, cycle)}
+        attributes.update(training.attributes)
         attributes["discarded"] = self.discarded
-        attributes["centered"] = np.int32(training.center or attributes.get("centered", 0))
+        attributes["centered"] = np.int32(training.center or cycle is not None or attributes.get("centered", 0))
         if training.anomalies.precision > EPS:
             attributes["input_precision"] = training.anomalies.precision
         if training.sizes is not None:
@@ -110,6 +121,9 @@ class FittedModel:
         if training.has_mean:
             description = described_as("mean of {}", keep=["units"])
             quantities["mean"] = Quantity("_mean", stored(training.anomalies.dtype), description)
+        axis = training.cycle_axis
+        if axis:
+            quantities["mean"] = replace(quantities["mean"], dimension=axis.name, count=axis.size)
         if training.inner.column:
             quantities["weights"] = Quantity("_weights", np.dtype(float), described_as("weights of {}"))
         if self.pod.spectrum.census.energies:
@@ -139,10 +153,13 @@ class FittedModel:
         basis = parts.array("basis")
         mean = parts.array("mean")
         assert basis is not None
+        offset = self.training.offset
+        if mean is not None:
+            offset = replace(offset, means=Dense(mean.reshape(len(basis), -1), name))
         return Model(
             basis=Dense(basis, name),
             layout=self.training.layout,
-            offset=NO_OFFSET if mean is None else Offset(Dense(mean[:, None], name)),
+            offset=offset,
             inner=self.training.inner,
             singular_values=self.pod.singular_values[: self.pod.rank],
             attributes=result.attributes,
@@ -154,6 +171,9 @@ def fit_model(engine: Engine, training: Training, request: Request) -> FittedMod
     request = replace(request, truncation=replace(request.truncation, lost=training.lost))
     if training.is_merged or training.inner.couples_rows:  # such a model cannot be validated
         request = replace(request, measures_rows=False)
+    origin = training.origin
+    if training.offset.cycle:
+        origin = Origin(training.count, training.mean_norm, EPS)
     with explaining_masks(training.parts):
-        pod = decompose(engine, training.anomalies, request, training.center, training.inner, training.origin)
+        pod = decompose(engine, training.anomalies, request, training.center, training.inner, origin)
     return FittedModel(engine, training, pod)

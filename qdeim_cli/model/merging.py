@@ -23,6 +23,7 @@ from ..linalg.dense import EPS
 from ..linalg.inner_product import InnerProduct
 from ..preprocessing.offset import Offset
 from ..preprocessing.standardizing import measure_variables, norm_at_any_scale
+from .cycles import refuse_cycle
 from .fitting import Training
 from .masks import explaining_masks
 from .model import Model
@@ -45,6 +46,7 @@ def merge(engine: Engine, models: Sequence[Model], new: Matrix | None, offset: O
     `offset` and `inner` are the user's. Where given, they must be the first model's own, or its mass matrix.
     """
     for model in models:
+        refuse_cycle(model, "it cannot be updated or merged; run pod on all the snapshots")
         _require_all_parts(model)
     first = models[0]
     sources = [model.basis for model in models]

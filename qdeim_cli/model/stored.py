@@ -15,20 +15,24 @@ from ..engine.views import leading_columns
 from ..errors import QdeimError, require_positive
 from ..fields.axes import as_matrix
 from ..fields.columns import read_column
+from ..fields.dates import label_dates
 from ..fields.inputs import Named, Opened, Source, open_sources
 from ..fields.joining import ROWS, joined
 from ..fields.layout import Layout, Region, Variable, variable_of
+from ..fields.series import find_series
 from ..fields.snapshots import Reading, field_of
 from ..fields.weights import read_weights
 from ..formats.cf import attribute, named_in
 from ..formats.entry import Entry, reading, text_of, whole
 from ..formats.files import Files
 from ..linalg.inner_product import IDENTITY, RowWeights
-from ..preprocessing.offset import Offset
+from ..preprocessing.offset import CYCLES, Cycle, Offset
 from ..results.dataset import DESCRIBING, OWN_DIMENSIONS, described_as, name_variables
+from .cycles import find_phases, refuse_cycle
 from .model import History, Model
 
 FORMAT = 1
+FORMAT_WITH_CYCLE = 2  # a reader of format 1 would take its means for one
 _SOURCE_PREFIX = "source_"  # before the attributes of a variable, on its modes
 _REMEMBERED = (
     "name",
@@ -70,6 +74,7 @@ def open_model(files: Files, source: Source, rank: int | None = None, role: str 
 def with_mean(files: Files, model: Model, source: Source | None, flag: str = "--mean") -> Model:
     """Give the model the user's mean in place of its own. Warn if it needs one and gets none."""
     if source is not None:
+        refuse_cycle(model, f"{flag} cannot take their place")
         offset = Offset(read_column(files, source, "mean", model.layout))
         return replace(model, offset=offset, history=None, why_no_history=f"{flag} replaces the model's own mean")
     if "mean" in model.omitted and not model.is_bare:
@@ -113,9 +118,10 @@ def read_model(opened: Opened) -> Model:
     path = str(opened.address)
     attributes = opened.container.attributes()
     version = text_of(attributes["qdeim_format"])
-    if version not in (str(FORMAT), f"{FORMAT}.0"):
+    if version.removesuffix(".0") not in (str(FORMAT), str(FORMAT_WITH_CYCLE)):
         raise QdeimError(
-            f"{path}: is a model of format {version}, and this qdeim reads only format {FORMAT}; upgrade qdeim"
+            f"{path}: is a model of format {version}, and this qdeim reads only formats {FORMAT} and "
+            f"{FORMAT_WITH_CYCLE}; upgrade qdeim"
         )
     with reading(path):
         records = json.loads(text_of(attributes["qdeim_variables"]))
@@ -129,11 +135,34 @@ def read_model(opened: Opened) -> Model:
             raise ValueError("its singular values do not fit its modes")
     basis.name = path
 
-    offset = Offset(_read_part(opened, names, "mean"))
+    if version.startswith(str(FORMAT_WITH_CYCLE)):
+        offset = _read_cycle(opened, names, text_of(attributes.get("cycle", "")))
+    else:
+        offset = Offset(_read_part(opened, names, "mean"))
     weights = _read_part(opened, names, "weights")
     inner = IDENTITY if weights is None else RowWeights(weights)
     model = Model(basis, layout, offset, inner, sigma, attributes)
     return _add_history(opened, names, replace(model, omitted=_find_omitted(model)))
+
+
+def _read_cycle(opened: Opened, variables: list[str], unit: str) -> Offset:
+    """Open the n x P means of a model with a cycle. They serve no snapshots until `at_dates` names some."""
+    path = str(opened.address)
+    if unit not in CYCLES:
+        raise QdeimError(f"{path}: is a model of format 2, but of no cycle that this qdeim knows; upgrade qdeim")
+    parts = []
+    for variable in variables:
+        found = opened.container.find(f"{variable}_mean")
+        own = opened.arrays(f"{variable}_modes")[0].entry.dimensions
+        dimensions = found[0].dimensions if found else ()
+        added = [name for name in dimensions if name not in own]
+        if len(added) != 1 or not opened.container.find(added[0]):
+            raise QdeimError(f"{path}: was made with --cycle, but no longer holds {variable}_mean for each {unit}")
+        parts.append(as_matrix(*opened.arrays(f"{variable}_mean")[0], (dimensions.index(added[0]),)))
+    with reading(path):
+        labels = whole(opened.arrays(added[0])[0].entry).astype(int)
+    means = stage(opened.container.files.engine, joined(parts, ROWS))
+    return Offset(means, np.empty(0, int), Cycle(unit, labels))
 
 
 def _add_history(opened: Opened, variables: list[str], model: Model) -> Model:
@@ -153,7 +182,17 @@ def _add_history(opened: Opened, variables: list[str], model: Model) -> Model:
         matrix = as_matrix(model.basis.name, found[0], (1,))
         return matrix.read_rows(slice(0, matrix.shape[0]))
 
+    cycle = model.offset.cycle
+    labels = None
+    if cycle:
+        times = find_series(opened.arrays("coefficients")[0].entry, (1,))
+        labels = label_dates(times, cycle.unit) if times else None
+        if labels is None or not np.isin(labels, cycle.labels).all():
+            return replace(model, why_no_history="the dates of this model's coefficients do not fit its cycle")
+
     def read_phases() -> Array | None:
+        if cycle and labels is not None:
+            return find_phases(cycle, labels, model.basis.name)
         return np.zeros(model.snapshots, int) if model.is_centred else None
 
     return replace(model, history=History(model.basis, residuals, read_coefficients, read_phases))
@@ -215,14 +254,17 @@ def _restore_axes(companions: Callable[[], list[Entry]], own_names: Mapping[str,
     ]
 
 
-def describe_format(layout: Layout, snapshots: int) -> dict[str, Any]:
+def describe_format(layout: Layout, snapshots: int, cycle: Cycle | None = None) -> dict[str, Any]:
     """Return the attributes that make a NetCDF file a model."""
     records = [{key: getattr(variable, key) for key in _REMEMBERED} for variable in layout.variables]
     for record, variable in zip(records, layout.variables, strict=True):
         if variable.region:
             record["region"] = variable.region._asdict()
     count = np.int32(snapshots) if snapshots < 2**31 else float(snapshots)  # CF has no longer integers
-    return {"qdeim_format": np.int32(FORMAT), "qdeim_variables": json.dumps(records), "snapshots": count}
+    attributes = {"qdeim_format": np.int32(FORMAT), "qdeim_variables": json.dumps(records), "snapshots": count}
+    if cycle:
+        attributes |= {"qdeim_format": np.int32(FORMAT_WITH_CYCLE), "cycle": cycle.unit}
+    return attributes
 
 
 def describe_modes(variable: Variable) -> dict[str, str]:

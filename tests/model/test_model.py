@@ -227,8 +227,8 @@ def test_errors_name_the_cause_and_their_hints_work(qdeim, rng):
     assert "leaves none" in qdeim.refuses(*project, "in.nc", "--slice", "99:")
     assert "latitudes" in qdeim.refuses("pod", "X.npy", "--weights", "area", "-o", "U.npy")
     with h5py.File("model.nc", "a") as file:
-        file.attrs["qdeim_format"] = 2
-    assert "format 2" in qdeim.refuses("select", "model.nc")
+        file.attrs["qdeim_format"] = 3
+    assert "format 3" in qdeim.refuses("select", "model.nc")
 
 
 @pytest.mark.parametrize("name", ["U.h5", "U.zarr"])
