@@ -155,3 +155,11 @@ def test_a_cycle_that_is_left_in_is_reported(sites, center):
 def test_the_summary_suggests_the_option(qdeim):
     make_record().to_netcdf("in.nc", engine="h5netcdf")
     assert "--cycle month" in qdeim("pod", "in.nc", "-r", 15, "-o", "basis.npy").err
+
+
+def test_a_region_and_a_period_have_their_own_means():
+    record = make_record()
+    model = api.pod(record, 4, cycle="month", where=["x=10:99", "time=2001:2004"])
+    means, _ = split(record.sel(x=slice(10, 99), time=slice("2001", "2004")))
+    np.testing.assert_allclose(model.mean.T, means)
+    assert api.project(model, api.select(model).indices, record).anomaly_error < 0.05
