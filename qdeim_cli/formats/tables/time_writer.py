@@ -21,6 +21,7 @@ from ..output.writer import RawDraft, Reserved, Writer
 
 _VALUES_READ = 1 << 20  # at a time
 _VALUES_SPELT = 1 << 16
+_POOL = pyarrow.system_memory_pool()  # the default one holds on to tens of megabytes
 
 
 class TimeTableWriter(Writer):
@@ -103,7 +104,8 @@ def _spell_lines(values: Array, separator: bytes) -> Iterator[bytes]:
         fields = _spell_numbers(values[rows].ravel())
         starts = np.arange(0, len(fields) + 1, width, dtype=np.int32)
         offsets = pyarrow.Array.from_buffers(pyarrow.int32(), len(starts), [None, pyarrow.py_buffer(starts)])
-        yield from pyarrow.compute.binary_join(pyarrow.ListArray.from_arrays(offsets, fields), joint).to_pylist()
+        lines = pyarrow.ListArray.from_arrays(offsets, fields)
+        yield from pyarrow.compute.binary_join(lines, joint, memory_pool=_POOL).to_pylist()
 
 
 def _spell_numbers(values: Array) -> Any:
@@ -111,5 +113,5 @@ def _spell_numbers(values: Array) -> Any:
     is_given = np.packbits(~np.isnan(values), bitorder="little")
     buffers = [pyarrow.py_buffer(is_given), pyarrow.py_buffer(values)]
     numbers = pyarrow.Array.from_buffers(pyarrow.from_numpy_dtype(values.dtype), len(values), buffers)
-    _, offsets, characters = numbers.cast(pyarrow.string()).buffers()
+    _, offsets, characters = numbers.cast(pyarrow.string(), memory_pool=_POOL).buffers()
     return pyarrow.Array.from_buffers(pyarrow.binary(), len(values), [None, offsets, characters])
