@@ -126,6 +126,18 @@ class Estimate:
     groups: list[tuple[Array, Array]] = field(default_factory=list)
     present: Array | None = None  # K x N: which readings there were; None if all
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether no reading was missing."""
+        return self.present is None or bool(self.present.all())
+
+    def pick(self, is_kept: Array) -> "Estimate":
+        """Keep the snapshots for which these N flags are True."""
+        new_numbers = np.cumsum(is_kept) - 1
+        groups = [(new_numbers[old[is_kept[old]]], root) for old, root in self.groups if is_kept[old].any()]
+        present = None if self.present is None else self.present[:, is_kept]
+        return Estimate(self.coefficients[:, is_kept], groups, present)
+
     def expected_error(self, deviations: Array, norm_factor: Array | None = None) -> float | None:
         """Return the root mean square of the snapshots' expected errors, or None if all were interpolated."""
         if not self.groups:

@@ -9,10 +9,12 @@ from ..engine.blocks import Block
 from ..engine.matrix import Array, Matrix, double
 from ..engine.orders import Order, Patch, Sums
 from ..engine.staging import Sink, stage
+from ..engine.views import WithGaps
 from ..linalg.dense import EPS, adjoint, column_squares, gram_factor, triangle
 from ..linalg.geometry import Geometry, unit_scale
 from ..linalg.inner_product import InnerProduct
 from ..preprocessing.offset import Offset
+from .gaps import ZeroFilled, separate_gaps
 from .rebuilding import Operands, Rebuilt, Squares, rebuild
 
 _MAX_SWEEPS = 4
@@ -33,6 +35,7 @@ class Fitting:
     offset: Offset
     inner: InnerProduct
     starts: Sequence[int]  # each variable's first row, and then n
+    has_gaps: bool = False  # then only `measure_errors` applies, in a sweep by rows
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,22 @@ class Measurement:
     present_rows: Array  # how many of each variable's rows are not masked
     lost: Array  # the part of the whitened basis's Gram matrix that lies in masked rows
     scale: float
+
+    @property
+    def counts(self) -> Array:
+        """How many values were compared, variables x N."""
+        return np.asarray(self.present_rows[:, None] - self.squares.gaps)
+
+    @property
+    def has_values(self) -> Array:
+        """Whether each of the N snapshots had any value to compare."""
+        return np.asarray(self.counts.any(axis=0))
+
+    @property
+    def relative_error(self) -> float:
+        """The error over the snapshots, in the Frobenius norm. Zero snapshots, reproduced, have no error."""
+        errors = self.squares.errors.sum()
+        return float(np.sqrt(errors / self.squares.norms.sum())) if errors else 0.0
 
 
 @dataclass(frozen=True)
@@ -94,14 +113,8 @@ def fit(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | Non
 
     That takes one sweep, unless the guess is so poor that its error hides the best one.
     """
-    engine = order.engine
     modes = fitting.basis.shape[1]
-    engine.require(8 * order.count * fitting.basis.row_bytes, f"fitting {modes} modes to {order.count} snapshots")
-    first = _measure(order, fitting, guess, 1.0, consumers)
-    if not _SAFE_SQUARES[0] < first.squares.norms.sum() < _SAFE_SQUARES[1]:
-        scale = unit_scale(engine, stage(engine, fitting.snapshots))
-        first = _measure(order, fitting, guess, scale, consumers)
-
+    first = measure_errors(order, fitting, guess, consumers)
     latest = first
     coefficients, residuals = _correct(latest, fitting.geometry)
     for _ in range(_MAX_SWEEPS - 1):
@@ -114,6 +127,18 @@ def fit(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | Non
     if first.lost.any():
         factor = triangle(gram_factor(np.eye(modes) - first.lost).factor @ factor)
     return Fit(coefficients, np.sqrt(residuals), np.sqrt(first.squares.norms.sum(axis=0)), factor, first)
+
+
+def measure_errors(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | None = None) -> Measurement:
+    """Measure the errors of `guess` in one sweep, unless their squares leave the range and must be scaled."""
+    engine = order.engine
+    modes = fitting.basis.shape[1]
+    engine.require(8 * order.count * fitting.basis.row_bytes, f"fitting {modes} modes to {order.count} snapshots")
+    measured = _measure(order, fitting, guess, 1.0, consumers)
+    if _SAFE_SQUARES[0] < measured.squares.norms.sum() < _SAFE_SQUARES[1]:
+        return measured
+    values = ZeroFilled(fitting.snapshots) if fitting.has_gaps else stage(engine, fitting.snapshots)
+    return _measure(order, fitting, guess, unit_scale(engine, values), consumers)
 
 
 def _correct(measured: Measurement, geometry: Geometry) -> tuple[Array, Array]:
@@ -146,14 +171,18 @@ def _measure(
         basis, mean, weights = patch.narrow
         data = patch.snapshots
         assert basis and data
+        missing = None
+        if fitting.has_gaps:
+            data, missing = separate_gaps(fitting.snapshots, data, basis, has_mean=mean is not None)
         roots = fitting.inner.roots_in_block(weights, data)
         operands = Operands.of(basis, data, mean, roots, fitting.starts, fitting.offset.phases_of(patch.columns))
+        if missing is not None:
+            operands = operands.with_gaps(missing)
         coefficients = guess(data, patch.columns) if callable(guess) else guess[:, patch.columns]
         rebuilt = rebuild(operands, coefficients, scale, wanted.fields is not None, wanted.row_errors is not None)
 
         if wanted.fields and rebuilt.fields is not None:
-            pinned = wanted.pinned[(wanted.pinned >= data.start) & (wanted.pinned < data.rows.stop)] - data.start
-            rebuilt.fields[pinned] = data.values[pinned]
+            _pin(rebuilt.fields, data, missing, wanted.pinned)
             order.write(wanted.fields, data.start, patch.columns, rebuilt.fields)
         if wanted.row_errors:
             wanted.row_errors.write(data.start, _row_errors(rebuilt, operands, scale))
@@ -162,14 +191,28 @@ def _measure(
         return Sums((*rebuilt.squares, *found), (operands.count_present(), adjoint(left_out) @ left_out))
 
     narrow = [fitting.basis, fitting.offset.means, fitting.inner.column]
-    sums = order.sweep("Measuring errors", narrow, fitting.snapshots, visit)
+    snapshots = WithGaps(fitting.snapshots) if fitting.has_gaps else fitting.snapshots
+    sums = order.sweep("Measuring errors", narrow, snapshots, visit)
     squares = Squares(*sums.by_snapshot[: len(Squares._fields)])
     present_rows, lost = sums.common
     return Measurement(sums.by_snapshot[-1] if callable(guess) else guess, squares, present_rows, lost, scale)
 
 
+def _pin(fields: Array, data: Block, missing: Array | None, ids: Array) -> None:
+    """Copy the snapshots' given values in the rows `ids` into a patch of the fields."""
+    rows = ids[(ids >= data.start) & (ids < data.rows.stop)] - data.start
+    if missing is None:
+        fields[rows] = data.values[rows]
+    else:
+        fields[rows] = np.where(missing[rows], fields[rows], data.values[rows])
+
+
 def _row_errors(rebuilt: Rebuilt, operands: Operands, scale: float) -> Array:
     """Return a column of root-mean-square errors. Squares that overflowed are left blank for the next sweep."""
     assert rebuilt.row_squares is not None
-    errors = np.sqrt(rebuilt.row_squares / operands.snapshots.shape[1]) / scale
+    counts = operands.snapshots.shape[1]
+    if operands.gaps is not None:
+        counts = counts - operands.gaps.sum(axis=1)
+    with np.errstate(invalid="ignore"):  # a row may have no value
+        errors = np.sqrt(rebuilt.row_squares / counts) / scale
     return np.where(~operands.masked & np.isfinite(errors), errors, np.nan)[:, None]

@@ -1,7 +1,7 @@
 """Rebuild one patch of snapshots from coefficients, and sum the squares of the error."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,13 +18,15 @@ _LEAST_TILE_WIDTH = 256
 
 
 class Squares(NamedTuple):
-    """Sums over the unmasked rows, for N snapshots and v variables. All but `plain` are weighted."""
+    """Sums over the given values in unmasked rows, for N snapshots and v variables. The plain ones are unweighted."""
 
     overlap: Array  # m x N: U* W times the error
     plain: Array  # v x N, of the error
     errors: Array  # v x N
     anomalies: Array  # v x N, of the snapshots minus the mean; zero without a mean
     norms: Array  # v x N, of the snapshots
+    plain_anomalies: Array  # v x N
+    gaps: Array  # v x N: how many values are missing
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Operands:
     masked: Array
     variables: list[slice]  # the rows of each, which may be none
     left_out: Array  # the weighted rows of the basis that were zeroed here
+    gaps: Array | None = None  # True where the snapshots miss a value in an unmasked row, and are zero instead
 
     @classmethod
     def of(
@@ -78,6 +81,10 @@ class Operands:
             left_out=left_out[left_out.any(axis=1)],
         )
 
+    def with_gaps(self, missing: Array) -> "Operands":
+        """Return the same operands, whose snapshots have no value where `missing` is True."""
+        return replace(self, gaps=missing & ~self.masked[:, None])
+
     def count_present(self) -> Array:
         """Count each variable's unmasked rows."""
         return np.array([length(rows) - np.count_nonzero(self.masked[rows]) for rows in self.variables])
@@ -104,7 +111,7 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
     """
     snapshots = operands.snapshots
     dtype = double(operands.basis.dtype, snapshots.dtype, coefficients.dtype, operands.offset.dtype)
-    by_variable = np.zeros((4, len(operands.variables), snapshots.shape[1]))
+    by_variable = np.zeros((len(Squares._fields) - 1, len(operands.variables), snapshots.shape[1]))
     squares = Squares(np.zeros(coefficients.shape, dtype), *by_variable)
     fields = np.empty_like(snapshots, dtype) if keep_fields else None
     rows_summed = np.zeros(len(snapshots)) if by_row else None
@@ -118,11 +125,20 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
         error = anomalies - expansion
         if fields is not None:
             blanking_offset.part(rows, columns).restore(expansion)
+        if operands.gaps is not None:
+            gaps = operands.gaps[rows, columns]
+            squares.gaps[variable, columns] += gaps.sum(axis=0)
+            anomalies = np.where(gaps, 0, anomalies)
+            error[gaps] = 0
 
         roots = None if operands.roots is None else operands.roots[rows]
         squares.norms[variable, columns] += _weighted_squares(values, roots, scale)
         if operands.offset.means is not None:
-            squares.anomalies[variable, columns] += _weighted_squares(anomalies, roots, scale)
+            anomaly_squares = _weighted_squares(anomalies, None, scale)
+            squares.plain_anomalies[variable, columns] += anomaly_squares
+            if roots is not None:
+                anomaly_squares = _weighted_squares(anomalies, roots, scale)
+            squares.anomalies[variable, columns] += anomaly_squares
         if scale != 1:
             error *= scale
         if rows_summed is not None:

@@ -133,10 +133,20 @@ class Folds:
         return folds
 
     @cached_property
+    def _left_out(self) -> Array:
+        """The m x N coefficients, each minus the mean of the other blocks."""
+        tested = np.hstack([self._recentre(block)[1] for block in self._blocks])
+        return np.asarray(self._deviations[:, None] * tested)
+
+    @cached_property
     def energy(self) -> float:
         """The mean squared norm of a left-out snapshot's coefficients."""
-        tested = np.hstack([self._recentre(block)[1] for block in self._blocks])
-        return float(np.linalg.norm(self._deviations[:, None] * tested) ** 2 / self._count)
+        return float(np.linalg.norm(self._left_out) ** 2 / self._count)
+
+    @property
+    def covariance(self) -> Array:
+        """The m x m covariance of a left-out snapshot's coefficients, which is that of the error with no sensor."""
+        return _outer(self._left_out) / self._count
 
     def find_error(self, readout: Readout) -> ErrorCovariance:
         """Find the covariance of the error on the left-out snapshots."""

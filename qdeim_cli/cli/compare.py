@@ -19,14 +19,24 @@ Example:
 """
 _MAIN_FLAGS = ("--methods", "--ranks", "--output", "--plot")
 # For each heading, the field of a result and what words its value.
-_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+_Columns = dict[str, tuple[str, Callable[[Any], str]]]
+_SELECTION_COLUMNS: _Columns = {
     "method": ("method", str),
     "rank": ("rank", str),
     "points": ("points", str),
     "constant": ("constant", "{:.6g}".format),
+}
+_UNCENTRED_COLUMNS: _Columns = {
     "error": ("relative_error", "{:.3e}".format),
     "best": ("best_relative_error", "{:.3e}".format),
+}
+_CENTRED_COLUMNS: _Columns = {
     "of anomaly": ("anomaly_error", percent),
+    "best": ("best_anomaly_error", percent),
+}
+_LAST_COLUMNS: _Columns = {
+    "rmse": ("rmse", "{:.4g}".format),
+    "no sensor": ("baseline_rmse", "{:.4g}".format),
     "validated": ("validated_error", percent),
     "expected": ("expected_error", percent),
     "seconds": ("seconds", "{:.3f}".format),
@@ -37,8 +47,10 @@ def _tabulate(result: CompareResult, options: Options) -> Lines:
     """Make a line for each method and rank. Columns that would be empty are left out."""
     if options.get("output") == "-":
         return []
+    is_centred = any(line.anomaly_error is not None for line in result.results)
+    error_columns = _CENTRED_COLUMNS if is_centred else _UNCENTRED_COLUMNS
     columns = []
-    for heading, (field, word) in _COLUMNS.items():
+    for heading, (field, word) in (_SELECTION_COLUMNS | error_columns | _LAST_COLUMNS).items():
         values = [getattr(line, field) for line in result.results]
         if values and all(value is None for value in values):
             continue

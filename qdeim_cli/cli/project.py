@@ -25,11 +25,17 @@ def _require_something_to_show(options: Options, terminal: Terminal) -> None:
         raise UsageError("--values gives no error to report; name an output, such as -o field.npy or -o -")
 
 
+def _word_rmse(rmse: float, baseline: float | None) -> str:
+    if baseline is None:
+        return f"rmse {rmse:.4g}"
+    return f"rmse {rmse:.4g} ({baseline:.4g} with no sensor)"
+
+
 def _list_figures(result: ProjectResult) -> list[str]:
     """Word each of the overall figures that the run has."""
     figures = []
     if result.rmse is not None:
-        figures.append(f"rmse {result.rmse:.4g}")
+        figures.append(_word_rmse(result.rmse, result.baseline_rmse))
     if result.anomaly_error is not None:
         figures.append(f"{percent(result.anomaly_error)} of the anomaly")
     figures += list_validated(result)
@@ -39,7 +45,10 @@ def _list_figures(result: ProjectResult) -> list[str]:
             expected += " of the anomaly"
         figures.append(expected)
     if result.relative_error is not None:
-        figures.append(f"relative error {result.relative_error:.4g} (best {result.best_relative_error:.4g})")
+        relative = f"relative error {result.relative_error:.4g}"
+        if result.best_relative_error is not None:
+            relative += f" (best {result.best_relative_error:.4g})"
+        figures.append(relative)
     if result.constant is not None:
         figures.append(f"constant {result.constant:.6g}")
     return figures
@@ -51,7 +60,7 @@ def _list_variables(result: ProjectResult) -> list[str]:
     for name, errors in (result.variables or {}).items():
         if errors["rmse"] is None:
             continue
-        line = f"  {name}: rmse {errors['rmse']:.4g}"
+        line = f"  {name}: {_word_rmse(errors['rmse'], errors['baseline_rmse'])}"
         if errors["anomaly_error"] is not None:
             line += f", {percent(errors['anomaly_error'])} of its anomaly"
         lines.append(line)

@@ -34,6 +34,8 @@ def _list_indices(result: SelectResult, options: Options) -> Lines:
 def _list_figures(result: SelectResult) -> list[str]:
     """Word each of the figures that the method has."""
     figures = list_validated(result)
+    if result.baseline_rmse is not None:
+        figures.append(f"rmse {result.baseline_rmse:.4g} with no sensor")
     if result.expected_error is not None:
         figures.append(f"expected error {percent(result.expected_error)} of the anomaly on the training snapshots")
     if result.cost is not None:

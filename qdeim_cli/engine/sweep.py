@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .blocks import LEAST_BLOCK_ROWS, Block, Needs, SweepPlan, checked, plan_sweep
+from .blocks import LEAST_BLOCK_ROWS, Block, Needs, NotANumber, SweepPlan, checked, plan_sweep
 from .matrix import Array, Matrix, length, shifted, split
 from .rawfile import Scratch
 from .resources import MIB, require_memory
@@ -121,6 +121,7 @@ class Engine:
         self.held_bytes = 0  # copies of matrices kept in memory
         self._slabs: dict[int, slice] = {}  # by the height of the matrix
         self._pool: Any = None
+        self._shares_gaps = False  # a gap that one rank meets is raised on all
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -136,6 +137,31 @@ class Engine:
                 self._pool.shutdown(cancel_futures=True)
             if "scratch" in vars(self):  # asking for the attribute would create the file
                 self.scratch.close()
+
+    def try_without_gaps(self, work: Callable[[], T]) -> T | None:
+        """Do work whose sweeps refuse gaps. If any rank meets one, or an infinity, return None on all ranks."""
+        self._shares_gaps = True
+        try:
+            return work()
+        except NotANumber:
+            return None
+        finally:
+            self._shares_gaps = False
+
+    @contextmanager
+    def _sharing_gaps(self) -> Iterator[None]:
+        """Within `try_without_gaps`, raise one rank's `NotANumber` on all, so that they stay in step."""
+        if not self._shares_gaps:
+            yield
+            return
+        message = ""
+        try:
+            yield
+        except NotANumber as error:
+            message = str(error)
+        message = self.team.combine(message, max)
+        if message:
+            raise NotANumber(message)
 
     def dense_work(self, order: int) -> AbstractContextManager[Any]:
         """Lend the threads to BLAS between sweeps, for factorizations large enough to gain."""
@@ -209,7 +235,7 @@ class Engine:
             return work(span), length(span)
 
         total = start
-        with self.progress(label, size) as advance:
+        with self._sharing_gaps(), self.progress(label, size) as advance:
             for result, done in self.map(work_and_count, spans, worker_bytes):
                 total = join(total, result)
                 advance(done)

@@ -95,3 +95,6 @@ class WithGaps(Rearranged):
     def __init__(self, source: Matrix) -> None:
         super().__init__(source)
         self.known_finite = True
+
+    def take(self, rows: Array) -> Array:
+        return self.source.take(rows)

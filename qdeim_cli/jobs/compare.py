@@ -1,4 +1,3 @@
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -6,17 +5,16 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ..approximation.fit import fit
 from ..engine.matrix import Matrix
-from ..engine.orders import ByRows
 from ..engine.sweep import Engine
 from ..engine.views import leading_columns
 from ..errors import QdeimError, UsageError, require_choice
 from ..fields.noise import read_noise
 from ..fields.snapshots import Reading
 from ..linalg.geometry import Geometry
-from ..model.evaluation import SampledModel, pose_fitting, values_at
+from ..model.evaluation import SampledModel
 from ..model.model import Model
+from ..model.scoring import Scorer
 from ..model.stored import with_mean, with_weights
 from ..model.validation import Validated, find_obstacle, open_validation
 from ..option import Option
@@ -48,6 +46,11 @@ class Comparison:
     expected_error: float | None = None
     validated_error: float | None = None
     validated_rmse: float | None = None
+    best_anomaly_error: float | None = None
+    """What `anomaly_error` would be for the orthogonal projection. None with gaps, as `best_relative_error` is."""
+    rmse: float | None = None
+    baseline_rmse: float | None = None
+    """The `rmse` of the model's mean, with no sensor."""
 
 
 @dataclass(frozen=True)
@@ -155,10 +158,12 @@ def compare(
     geometry = check_basis(run, model)
     if network and weights is not None:
         network = network._replace(norm_factor=geometry.norm_factor)
-    errors = _SnapshotErrors(run.engine, model, geometry, data) if data else None
+    scorer = Scorer(run.engine, model, geometry, data) if data else None
 
-    contest = _Contest(run.engine, model, geometry, constraints, network, settings, noise, errors)
+    contest = _Contest(run.engine, model, geometry, constraints, network, settings, noise, scorer)
     results = [contest.run_method(name, size) for size in sizes or [0] for name in names]
+    if scorer:
+        run.warn(scorer.name, scorer.warning)
     if save_table:
         save_table(_without_empty_columns(results))
     if save_plot:
@@ -198,33 +203,6 @@ def _without_empty_columns(results: list[Comparison]) -> list[dict[str, Any]]:
     return [{key: line[key] for key in keys} for line in lines]
 
 
-class _SnapshotErrors:
-    """Errors on the snapshots. After one fit, each selection costs only its own rows."""
-
-    def __init__(self, engine: Engine, model: Model, geometry: Geometry, snapshots: Matrix) -> None:
-        order = ByRows(engine, snapshots.shape[1])  # each selection reads its rows from the copy that this order makes
-        self._snapshots = order.prepare(snapshots)
-        self._zeros = np.zeros((model.basis.shape[1], order.count))
-        self._best = fit(order, pose_fitting(model, geometry, self._snapshots), self._zeros)
-
-    def add_to(self, line: Comparison, sampled: SampledModel) -> Comparison:
-        """Return the line with the errors of its selection."""
-        best = self._best
-        coefficients = sampled.solve(values_at(sampled.engine, self._snapshots, sampled.ids)).coefficients
-        error = math.inf
-        if np.isfinite(coefficients).all():
-            error = best.relative(best.errors(coefficients))
-        anomaly = 0.0
-        if sampled.model.offset.means:
-            anomaly = best.relative(best.errors(self._zeros))
-        return replace(
-            line,
-            relative_error=error,
-            best_relative_error=best.relative(best.best_errors(line.rank)),
-            anomaly_error=error / anomaly if anomaly else None,
-        )
-
-
 @dataclass(frozen=True)
 class _Contest:
     """What all the selections of one comparison share."""
@@ -236,7 +214,7 @@ class _Contest:
     network: Network | None
     settings: Settings
     noise: Matrix | None
-    errors: _SnapshotErrors | None
+    scorer: Scorer | None
 
     def run_method(self, method: str, size: int) -> Comparison:
         """Select and measure once. `size` is an entry of --ranks, or 0 without that option."""
@@ -261,6 +239,9 @@ class _Contest:
         line = Comparison(
             method, rank, len(sampled.ids), constant, seconds, passes, expected_error=outcome.expected_error
         )
-        validated = open_validation(self.engine, sampled.model)(sampled.ids, self.noise)
-        line = replace(line, validated_error=validated.error, validated_rmse=validated.rmse)
-        return self.errors.add_to(line, sampled) if self.errors else line
+        present = None
+        if self.scorer:
+            scores, present = self.scorer.score(sampled, rank)
+            line = replace(line, **scores._asdict())
+        validated = open_validation(self.engine, sampled.model)(sampled.ids, self.noise, present)
+        return replace(line, validated_error=validated.error, validated_rmse=validated.rmse)

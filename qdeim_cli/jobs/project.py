@@ -1,13 +1,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 
 from ..approximation.deviations import posterior_uncertainty, write_deviations
 from ..approximation.estimate import Estimate
-from ..approximation.fit import Consumers
+from ..approximation.fit import Consumers, Measurement
 from ..approximation.interpolation import Expansion, Known
 from ..engine.matrix import Array, Matrix, double, single
 from ..engine.orders import ByRows, Order, cheapest_order
@@ -20,7 +21,7 @@ from ..fields.snapshots import Reading
 from ..formats.arrays.memory import Contents
 from ..formats.output.target import Target
 from ..model.cycles import at_dates
-from ..model.evaluation import Evaluation, FieldErrors, SampledModel, error_histories, summarize_errors
+from ..model.evaluation import Evaluation, FieldErrors, SampledModel, describe_gaps, error_histories, summarize_errors
 from ..model.model import Model
 from ..model.stored import with_mean, with_weights
 from ..model.validation import Validated, Validator, find_obstacle
@@ -34,6 +35,9 @@ from .model_inputs import open_with_snapshots, sample_basis
 from .options import Output
 from .session import Session
 from .unused import given_flags, warn_of_unused
+
+if TYPE_CHECKING:
+    from ..plots.canvas import Canvas
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,13 @@ class ProjectResult:
     relative_error: float | None
     """In the Frobenius norm; None without snapshots."""
     best_relative_error: float | None
+    """The same for the orthogonal projection. None with gaps."""
     rmse: float | None
-    """Unweighted, over unmasked rows, in the data's units. None with several variables."""
+    """Unweighted, over the given values in unmasked rows, in the data's units. None with several variables."""
     anomaly_error: float | None
     """The error's W-norm over that of the snapshots minus the mean. None without a mean."""
     variables: dict[str, dict[str, float | None]] | None
-    """Each variable's own `rmse` and `anomaly_error`."""
+    """Each variable's own `rmse`, `anomaly_error` and `baseline_rmse`."""
     expected_error: float | None
     """What the model expects of `anomaly_error`, where the noise-aware estimate was used."""
     passes: int
@@ -70,6 +75,8 @@ class ProjectResult:
     validated_rmse: float | None = None
     """The same in the data's units. None with several variables."""
     why_not_validated: str | None = None
+    baseline_rmse: float | None = None
+    """The `rmse` of the model's mean, with no sensor. None without a mean."""
 
     def to_xarray(self) -> Any:
         """The rebuilt variables as an `xarray.Dataset`."""
@@ -182,12 +189,20 @@ class _Destination(NamedTuple):
 
 
 class _Rebuilding(NamedTuple):
-    """What came of the sweep. Only snapshots give an `evaluation`."""
+    """What came of the sweep. Only snapshots are `measured`, and only those without gaps have an `evaluation`."""
 
     solution: Estimate
     maps: Maps
     order: Order
+    measured: Measurement | None = None
     evaluation: Evaluation | None = None
+
+    @property
+    def counted_solution(self) -> Estimate:
+        """The solution without the snapshots that have no value at all, which count in no error."""
+        if self.measured is None or self.evaluation:
+            return self.solution
+        return self.solution.pick(self.measured.has_values)
 
 
 def _sample_model(run: Session, model: Model, indices: Source, one_based: bool, noise: NoiseLevels) -> SampledModel:
@@ -211,23 +226,49 @@ def _project_snapshots(
     order = sampled.choose_order(snapshots)
     if save_plot or not takes_snapshots(destination.target):  # the plot shows each row's error
         order = ByRows(run.engine, order.count)
+    snapshots = order.prepare(snapshots)
     computed = double(model.basis.dtype, model.offset.dtype, snapshots.dtype)
     maps = destination.open(run, model.layout, order, computed, sampled.needs_prior)
-    consumers = Consumers(maps.sinks.get("fields"))
-    if sampled.reproduces_readings:
-        consumers = replace(consumers, pinned=sampled.ids)
+    canvas = _start_canvas(model.layout) if save_plot else None
 
-    if save_plot is None:
-        evaluation = sampled.evaluate(order, snapshots, consumers)
+    # Looking for gaps beforehand would cost every record a pass, so the first gap starts the work anew.
+    evaluation = run.engine.try_without_gaps(
+        partial(sampled.evaluate, order, snapshots, _list_consumers(sampled, maps, canvas))
+    )
+    if evaluation:
+        rebuilding = _Rebuilding(evaluation.solution, maps, order, evaluation.best.guess, evaluation)
     else:
-        from ..plots.canvas import Canvas
+        order = ByRows(run.engine, order.count)
+        snapshots = order.prepare(snapshots)
+        solution = sampled.solve_with_gaps(snapshots)
+        if takes_snapshots(destination.target):  # then the order may have changed, and deviations may have a place
+            del maps  # fields in memory are not held twice
+            maps = destination.open(run, model.layout, order, computed, is_uncertain=bool(solution.groups))
+        canvas = _start_canvas(model.layout) if save_plot else None
+        measured = sampled.measure_with_gaps(snapshots, solution, _list_consumers(sampled, maps, canvas))
+        run.warn(snapshots.name, describe_gaps(measured))
+        rebuilding = _Rebuilding(solution, maps, order, measured)
+
+    if save_plot and canvas and rebuilding.measured:
         from ..plots.pictures import plot_error_maps
 
-        canvas = Canvas(model.layout)
-        evaluation = sampled.evaluate(order, snapshots, replace(consumers, row_errors=canvas))
-        histories = error_histories(evaluation.best.guess)
+        histories = error_histories(rebuilding.measured)
         save_plot(plot_error_maps(run.files, snapshots.name, model.layout, canvas, histories, sampled.ids))
-    return _Rebuilding(evaluation.solution, maps, order, evaluation)
+    return rebuilding
+
+
+def _start_canvas(layout: Layout) -> "Canvas":
+    from ..plots.canvas import Canvas
+
+    return Canvas(layout)
+
+
+def _list_consumers(sampled: SampledModel, maps: Maps, canvas: "Canvas | None") -> Consumers:
+    """Say where the sweep sends the fields, and each row's error."""
+    consumers = Consumers(maps.sinks.get("fields"), row_errors=canvas)
+    if sampled.reproduces_readings:
+        return replace(consumers, pinned=sampled.ids)
+    return consumers
 
 
 def _project_readings(
@@ -262,7 +303,7 @@ def _assess(sampled: SampledModel, rebuilding: _Rebuilding) -> Validated:
     if sink:
         uncertainty = validator.find_uncertainty(sampled.ids, sampled.noise, solution.present, rebuilding.order.count)
         write_deviations(rebuilding.order, model.basis, uncertainty, sink)
-    return validator.validate(sampled.ids, sampled.noise, solution.present)
+    return validator.validate(sampled.ids, sampled.noise, rebuilding.counted_solution.present)
 
 
 def _warn_of_missing(run: Session, readings: Array) -> None:
@@ -274,16 +315,18 @@ def _warn_of_missing(run: Session, readings: Array) -> None:
 def _report(sampled: SampledModel, projection: _Rebuilding, is_reweighted: bool) -> ProjectResult:
     model = sampled.model
     rows, modes = model.basis.shape
-    solution, maps, _, evaluation = projection
+    solution, maps, _, measured, evaluation = projection
     errors = FieldErrors()
     masked_rows = 0
-    if evaluation:
-        errors = summarize_errors(evaluation.best.guess, model.layout)
-        masked_rows = rows - int(evaluation.best.guess.present_rows.sum())
+    relative_error = None
+    if measured:
+        errors = summarize_errors(measured, model)
+        masked_rows = rows - int(measured.present_rows.sum())
+        relative_error = evaluation.relative_error if evaluation else measured.relative_error
     expected_error = None
     if not model.is_bare:
         norm_factor = sampled.interpolant.geometry.norm_factor if is_reweighted else None
-        expected_error = solution.expected_error(model.deviations("the expected error"), norm_factor)
+        expected_error = projection.counted_solution.expected_error(model.deviations("the expected error"), norm_factor)
     return ProjectResult(
         rows=rows,
         rank=modes,
@@ -292,9 +335,10 @@ def _report(sampled: SampledModel, projection: _Rebuilding, is_reweighted: bool)
         masked_rows=masked_rows,
         constant=sampled.interpolant.constant if sampled.determines_modes else None,
         inverse_norm=sampled.interpolant.inverse_norm if sampled.determines_modes else None,
-        relative_error=evaluation.relative_error if evaluation else None,
+        relative_error=relative_error,
         best_relative_error=evaluation.best_relative_error if evaluation else None,
         rmse=errors.rmse,
+        baseline_rmse=errors.baseline_rmse,
         anomaly_error=errors.anomaly_error,
         variables=errors.variables,
         expected_error=expected_error,

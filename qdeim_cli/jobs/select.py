@@ -52,6 +52,8 @@ class SelectResult:
     validated_rmse: float | None = None
     """The same in the data's units. None with several variables."""
     why_not_validated: str | None = None
+    baseline_rmse: float | None = None
+    """What `validated_rmse` would be with no sensor. None without a mean."""
 
     def as_source(self) -> Array:
         return self.indices
@@ -160,7 +162,7 @@ def select(
     interpolant = outcome.interpolant
     run.warn(model.basis.name, interpolant.geometry.warning(weighted=model.inner.is_weighted), outcome.warning)
     result = _report(run.engine, model, method, settings, outcome, one_based)
-    result = replace(result, **validated.as_fields())
+    result = replace(result, baseline_rmse=validated.baseline_rmse, **validated.as_fields())
     if not interpolant.within(result.max_constant):
         excess = f"the constant {interpolant.constant:.6g} exceeds the limit {result.max_constant:.6g}"
         raise ConstantNotMet(f"{excess}; try -m minnorm or more --points", result)

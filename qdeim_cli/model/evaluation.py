@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..approximation.estimate import Estimate, estimate
-from ..approximation.fit import Consumers, Fit, Fitting, Measurement, fit
+from ..approximation.fit import Consumers, Fit, Fitting, Measurement, fit, measure_errors
+from ..approximation.gaps import gather_readings
 from ..approximation.interpolation import Interpolant, interpolant_at, write_expansion, write_interpolation_matrix
-from ..engine.blocks import Block
+from ..engine.blocks import Block, NotANumber
 from ..engine.matrix import Array, Matrix
 from ..engine.orders import ByRows, BySnapshots, Order, cheapest_order
 from ..engine.rows import Rows
 from ..engine.staging import Sink
 from ..engine.sweep import Engine
 from ..errors import QdeimError
-from ..fields.layout import Layout
 from ..linalg.geometry import Geometry, measure
 from ..preprocessing.offset import NO_OFFSET, OffsetRows
 from .model import Model
@@ -47,7 +47,7 @@ def values_at(engine: Engine, matrix: Matrix, ids: Array) -> Array:
 def _require_present(name: str, ids: Array, masked: Array | None) -> None:
     if masked is not None and masked.any():
         row = ids[masked][0]
-        raise QdeimError(f"{name}: selected row {row} (counted from 0) is missing; select again with --exclude")
+        raise NotANumber(f"{name}: selected row {row} (counted from 0) is missing; select again with --exclude")
 
 
 def _offset_at(engine: Engine, model: Model, ids: Array) -> OffsetRows:
@@ -140,6 +140,20 @@ class SampledModel:
         groups = [(np.arange(order.count), root) for _, root in linear.groups]
         return Evaluation(Estimate(best.guess.coefficients, groups), best)
 
+    def solve_with_gaps(self, snapshots: Matrix) -> Estimate:
+        """Find the coefficients of n x N snapshots, each from those points at which it has a value."""
+        return self.solve(gather_readings(self.engine, snapshots, self.ids))
+
+    def measure_with_gaps(
+        self, snapshots: Matrix, solution: Estimate, consumers: Consumers | None = None
+    ) -> Measurement:
+        """Rebuild whole fields, and measure their errors over the given values. The snapshots must be staged."""
+        fitting = replace(pose_fitting(self.model, self.interpolant.geometry, snapshots), has_gaps=True)
+        measured = measure_errors(ByRows(self.engine, snapshots.shape[1]), fitting, solution.coefficients, consumers)
+        if not measured.counts.any():
+            raise QdeimError(f"{snapshots.name}: has no value in any row that the model has")
+        return measured
+
 
 def pose_fitting(model: Model, geometry: Geometry, snapshots: Matrix) -> Fitting:
     """Pose the problem of fitting the model's coefficients to the snapshots."""
@@ -173,30 +187,54 @@ class FieldErrors(NamedTuple):
     rmse: float | None = None
     anomaly_error: float | None = None
     variables: dict[str, dict[str, float | None]] | None = None
+    baseline_rmse: float | None = None
 
 
-def summarize_errors(measured: Measurement, layout: Layout) -> FieldErrors:
+def summarize_errors(measured: Measurement, model: Model) -> FieldErrors:
     """Turn the sums of squares into the errors of each variable, and of all together."""
+    has_mean = model.offset.means is not None
     variables = {}
-    for place, variable in enumerate(layout.variables):
-        own = _errors_of(measured, slice(place, place + 1))
-        variables[variable.name] = {"rmse": own.rmse, "anomaly_error": own.anomaly_error}
-    overall = _errors_of(measured, slice(None))
-    rmse = overall.rmse if len(variables) == 1 else None  # several variables share no unit
-    return FieldErrors(rmse, overall.anomaly_error, variables)
+    for place, variable in enumerate(model.layout.variables):
+        own = _errors_of(measured, slice(place, place + 1), has_mean)
+        variables[variable.name] = {
+            "rmse": own.rmse,
+            "anomaly_error": own.anomaly_error,
+            "baseline_rmse": own.baseline_rmse,
+        }
+    overall = _errors_of(measured, slice(None), has_mean)
+    if len(variables) > 1:  # they share no unit
+        return FieldErrors(anomaly_error=overall.anomaly_error, variables=variables)
+    return overall._replace(variables=variables)
 
 
-def _errors_of(measured: Measurement, variables: slice) -> FieldErrors:
+def _errors_of(measured: Measurement, variables: slice, has_mean: bool) -> FieldErrors:
     squares = measured.squares
-    values = measured.present_rows[variables].sum() * squares.plain.shape[1]
+    values = measured.counts[variables].sum()
+    if not values:
+        return FieldErrors()
     anomalies = squares.anomalies[variables].sum()
+    baseline = math.sqrt(squares.plain_anomalies[variables].sum() / values) / measured.scale
     return FieldErrors(
-        rmse=math.sqrt(squares.plain[variables].sum() / values) / measured.scale if values else None,
+        rmse=math.sqrt(squares.plain[variables].sum() / values) / measured.scale,
         anomaly_error=math.sqrt(squares.errors[variables].sum() / anomalies) if anomalies else None,
+        baseline_rmse=baseline if has_mean else None,
     )
 
 
 def error_histories(measured: Measurement) -> Array:
-    """Return the root-mean-square errors, variables x N."""
-    rows = np.maximum(measured.present_rows, 1)[:, None]
-    return np.asarray(np.sqrt(measured.squares.plain / rows) / measured.scale)
+    """Return the root-mean-square errors, variables x N, with NaN where there was no value."""
+    counts = np.where(measured.counts > 0, measured.counts, np.nan)
+    return np.asarray(np.sqrt(measured.squares.plain / counts) / measured.scale)
+
+
+def describe_gaps(measured: Measurement) -> str | None:
+    """Say how many values were missing, and what became of them. Return None if none was."""
+    missing = int(measured.squares.gaps.sum())
+    if not missing:
+        return None
+    total = missing + int(measured.counts.sum())
+    message = f"{missing:,} of {total:,} values are missing; errors are over the given ones"
+    empty = np.count_nonzero(~measured.has_values)
+    if empty:
+        message += f". Snapshots with no value at all: {empty:,}"
+    return message

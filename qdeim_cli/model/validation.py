@@ -29,6 +29,7 @@ class Validated(NamedTuple):
     error: float | None = None  # in the W-norm, over the anomaly's
     rmse: float | None = None  # in the data's units; several variables have no common one
     obstacle: str | None = None  # why there is no error
+    baseline_rmse: float | None = None  # of the model's mean, with no sensor
 
     @property
     def excuse(self) -> str | None:
@@ -62,11 +63,11 @@ def find_obstacle(engine: Engine, model: Model) -> str | None:
     return None
 
 
-def open_validation(engine: Engine, model: Model) -> Callable[[Array, Matrix | None], Validated]:
-    """Return a function that takes the sensors' rows and noise, and gives their errors or why there are none."""
+def open_validation(engine: Engine, model: Model) -> Callable[..., Validated]:
+    """Return a function that takes what `Validator.validate` does, and gives the errors or why there are none."""
     obstacle = find_obstacle(engine, model)
     if obstacle:
-        return lambda ids, noise: Validated(obstacle=obstacle)
+        return lambda ids, noise, present=None: Validated(obstacle=obstacle)
     return Validator(engine, model).validate
 
 
@@ -143,9 +144,20 @@ class Validator:
         error = math.sqrt(squared_error / (self._folds.energy + self._fitted_residual))
         if len(self._model.layout.variables) > 1:
             return Validated(error)
+        return Validated(error, self._find_rmse(covariance), baseline_rmse=self._baseline_rmse)
+
+    def _find_rmse(self, covariance: Array) -> float:
+        """Turn the m x m covariance of the error in the coefficients into the fields' error, in the data's units."""
         sums = self._residual_sums
         plain_square = np.vdot(covariance, self._plain_gram).real + self._residual_factor**2 * sums.squares
-        return Validated(error, self._unit * math.sqrt(max(plain_square, 0) / sums.rows))
+        return self._unit * math.sqrt(max(plain_square, 0) / sums.rows)
+
+    @cached_property
+    def _baseline_rmse(self) -> float | None:
+        """The error of the model's mean on new snapshots, or None if it has no mean."""
+        if self._model.offset.means is None:
+            return None
+        return self._find_rmse(self._folds.covariance)
 
     def find_uncertainty(self, ids: Array, noise: Matrix | None, present: Array | None, count: int) -> Uncertainty:
         """Find the standard deviations of `count` rebuilt fields, which hold on new snapshots.

@@ -26,6 +26,7 @@ _MOST_MARKERS = 50
 _SINGLE_ROUNDING = 1e-6
 _DOUBLE_ROUNDING = 1e-13
 _FLAT_SPECTRUM = 1e-4
+_BEST_OF = {"relative_error": "best_relative_error", "anomaly_error": "best_anomaly_error"}
 _STYLES = ("o-", "s--", "^-.", "D:", "v-", "P--", "X-.", "*:", "h-")
 
 
@@ -138,9 +139,9 @@ def plot_comparison(name: str, results: Sequence[Line]) -> Any:
             values = _column(lines, measure)
             if any(value is not None for value in values):
                 _draw_logarithmic(axes, _column(lines, x_key), values, style, label=method, fillstyle="none")
-        if measure == "relative_error":
+        if measure in _BEST_OF:
             last_method = list(by_method)[-1]  # the best error depends on the rank alone
-            _draw_best_error(axes, by_method[last_method], by_sensors)
+            _draw_best_error(axes, by_method[last_method], _BEST_OF[measure], by_sensors)
         axes.set(xlabel=x_label, ylabel=measure.replace("_", " "))
         axes.legend()
     return figure
@@ -153,17 +154,21 @@ def _column(lines: Sequence[Line], key: str) -> list[Any]:
 def _choose_measures(results: Sequence[Line], by_sensors: bool) -> list[str]:
     """Choose the keys to draw: the constant, and the error on snapshots or else the expected one."""
     has_snapshots = results[0]["relative_error"] is not None
+    is_centred = any(line["anomaly_error"] is not None for line in results)
+    measured = "anomaly_error" if is_centred else "relative_error"  # a large mean makes the latter look small
     if by_sensors and has_snapshots:
-        return ["relative_error"]  # the one measure that all the methods share
-    error = "relative_error" if has_snapshots else "expected_error"
+        return [measured]  # the one measure that all the methods share
+    error = measured if has_snapshots else "expected_error"
     measures = [key for key in ("constant", error) if any(line[key] is not None for line in results)]
     return measures or ["constant"]
 
 
-def _draw_best_error(axes: Any, lines: Sequence[Line], by_sensors: bool) -> None:
+def _draw_best_error(axes: Any, lines: Sequence[Line], key: str, by_sensors: bool) -> None:
     """Draw the error of orthogonal projection by rank, unless the axis counts sensors that differ from the ranks."""
     ranks = _column(lines, "rank")
     if by_sensors and ranks != _column(lines, "points"):
         return
+    if lines[0][key] is None:  # snapshots with gaps have none
+        return
     label = "best with as many modes" if by_sensors else "best"
-    _draw_logarithmic(axes, ranks, _column(lines, "best_relative_error"), "x:", color="black", label=label)
+    _draw_logarithmic(axes, ranks, _column(lines, key), "x:", color="black", label=label)

@@ -94,12 +94,12 @@ def test_small_errors_survive_a_huge_constant(rng, panel_sweeps, scale):
     ],
 )
 @pytest.mark.parametrize("masked", [[], [30]])
-def test_gaps_are_refused_wherever_they_are(rng, panel_sweeps, place, value, message, masked):
+def test_bound_refuses_gaps_wherever_they_are(rng, panel_sweeps, place, value, message, masked):
     snapshots = rng.standard_normal((COUNT, 40)).T
     snapshots[place], snapshots[masked] = value, np.nan
     np.save("x.npy", snapshots)
     with pytest.raises(QdeimError, match=message):
-        project(orthonormal(rng, 40, 3), [0, 1, 2], "x.npy")
+        bound(orthonormal(rng, 40, 3), [0, 1, 2], "x.npy")
     assert panel_sweeps
 
 

@@ -98,7 +98,7 @@ def test_masked_rows_are_left_out_and_come_back_as_nan(rng):
     )
     assert result.best_relative_error == pytest.approx(best / np.linalg.norm(data))
     with pytest.raises(QdeimError, match=f"selected row {extra} .* is missing"):
-        project(fitted.basis, [extra, *rows], snapshots)
+        bound(fitted.basis, [extra, *rows], snapshots)
 
 
 def test_bounds_are_the_papers_formulas(rng):

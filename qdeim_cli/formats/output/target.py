@@ -36,6 +36,7 @@ class Target:
     cached: bool = True  # whether what is written should stay in the page cache
     is_time_table: bool = False  # it takes fields as text, with a line for each time
     _batches: dict[int, Batch] = field(default_factory=dict)
+    _dataset_sinks: list[FileSink] = field(default_factory=list)
 
     def _place(self, shape: Shape, dtype: np.dtype) -> Placement:
         """Make room for the array in the draft. Only the leading rank can."""
@@ -66,7 +67,11 @@ class Target:
     def define(
         self, entries: Sequence[Entry], reserved: Sequence[Reserved], attributes: Mapping[str, Any]
     ) -> list[FileSink]:
-        """Create a dataset and write its entries. Return a sink for each reserved variable, which all ranks fill."""
+        """Create a dataset and write its entries. Return a sink for each reserved variable, which all ranks fill.
+
+        A second call starts the dataset anew.
+        """
+        self._drop_dataset()
 
         def place() -> list[Placement]:
             assert self.writer
@@ -74,10 +79,22 @@ class Target:
                 return self.writer.define(entries, reserved, attributes)
 
         placements = self.team.from_leader(place)
-        return [
-            self._open_sink(Placement(*placement), item.dtype)
-            for placement, item in zip(placements, reserved, strict=True)
-        ]
+        for placement, item in zip(placements, reserved, strict=True):
+            self._dataset_sinks.append(self._open_sink(Placement(*placement), item.dtype))
+        return list(self._dataset_sinks)
+
+    def _drop_dataset(self) -> None:
+        """Discard the dataset that was defined before, if there is one."""
+        if not self._dataset_sinks:
+            return
+        for sink in self._dataset_sinks:
+            sink.close()
+            self.sinks.remove(sink)
+        self._dataset_sinks.clear()
+        self._batches.clear()
+        self.team.barrier()  # so that no rank has the draft open
+        if self.writer:
+            self.writer.draft.unlink()
 
     @property
     def is_dataset(self) -> bool:
