@@ -163,3 +163,18 @@ def test_a_region_and_a_period_have_their_own_means():
     means, _ = split(record.sel(x=slice(10, 99), time=slice("2001", "2004")))
     np.testing.assert_allclose(model.mean.T, means)
     assert api.project(model, api.select(model).indices, record).anomaly_error < 0.05
+
+
+@pytest.mark.parametrize("sites", [TALL, WIDE])
+def test_snapshots_with_gaps_get_their_own_means(sites):
+    record = make_record(sites)
+    model = api.pod(record[:53], 4, cycle="month")
+    ids = api.select(model, points=6).indices
+    new = record[53:].copy()
+    new[2, ids[0]] = np.nan
+    new[5, np.setdiff1d(np.arange(4, sites), ids)[:4]] = np.nan
+    anomalies = new.groupby("time.month") - split(record[:53])[0]
+    result = api.project(model, ids, new)
+    np.testing.assert_allclose(result.approximation.T, record[53:], atol=0.2)
+    assert result.baseline_rmse == pytest.approx(float(np.sqrt((anomalies**2).mean())))
+    assert api.compare(model, new, methods="qdeim", points=6).results[0].anomaly_error < 0.05
