@@ -21,6 +21,7 @@ from ..formats.entry import Entry, held, reading, whole
 from ..formats.files import Files
 from .axes import as_matrix
 from .columns import find_labelled_table, follows_rows, order_sites
+from .conditions import Where, parse_conditions
 from .inputs import Named, Opened, Source, find_only_array, open_sources
 from .labels import find_site_names, list_headings, parse_heading
 from .layout import Coordinate, Layout, Variable, take_rows
@@ -78,6 +79,16 @@ def with_coordinates(files: Files, source: Source, layout: Layout) -> Layout:
         else:
             variables.append(_place_by_order(variable, nodes, nodes.size, first=0))
     return replace(layout, variables=tuple(variables))
+
+
+def place_for_region(files: Files, source: Source, where: Where, variable: Variable) -> Variable:
+    """Give a variable the source's positions if --where asks for one. A grid is still cut by its own axes."""
+    positions = {*_CARTESIAN, *_GEOGRAPHIC, *_NAMES.values()}
+    asks_for_position = any(condition.name.lower() in positions for condition in parse_conditions(where))
+    is_grid = len({axis.dimensions for axis in variable.spatial if axis.kind in positions}) > 1
+    if is_grid or not asks_for_position:
+        return variable
+    return with_coordinates(files, source, Layout((variable,))).variables[0]
 
 
 def _read_nodes(inputs: list[Opened], layout: Layout) -> _Nodes:

@@ -5,7 +5,7 @@ called *steps*. The steps, and then the inputs, stand side by side as columns.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated
@@ -41,6 +41,7 @@ from .series import (
 from .split_records import explain_split_record
 
 Steps = list[Named]  # the arrays of one variable in one input
+Placer = Callable[[Variable], Variable]  # gives the sites positions from elsewhere
 
 _DATASET_FORMATS = ("NetCDF", "HDF5", "Zarr")
 _WILDCARD = re.compile(r"[*?]")
@@ -119,11 +120,18 @@ def read_matrix(files: Files, source: Source, role: str) -> Matrix:
     return field_of(open_sources(files, source, role, plain=True), Reading()).matrix
 
 
-def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, warn_of_axis: bool = False) -> Field:
+def field_of(
+    inputs: list[Opened],
+    how: Reading,
+    like: Layout | None = None,
+    warn_of_axis: bool = False,
+    placer: Placer | None = None,
+) -> Field:
     """Join the arrays of open inputs into one n x N matrix, and describe its rows and columns.
 
     The rows are in the order of `like`, a model's layout, or else in that of the first input.
     With `warn_of_axis`, warn if the default snapshot axis looks like the wrong one.
+    Without `like`, each variable goes through `placer` before --where is applied.
     """
     files = inputs[0].container.files
     names = _names_in_order(how, like)
@@ -144,7 +152,7 @@ def field_of(inputs: list[Opened], how: Reading, like: Layout | None = None, war
     for place, steps in enumerate(first_input):
         name = names[place] if names else ""
         in_model = like.variables[place] if like else None
-        readers.append(_VariableReader(inputs[0], how, steps, name, in_model))
+        readers.append(_VariableReader(inputs[0], how, steps, name, in_model, placer))
     matrix = _join_inputs(readers, contents)
 
     if warn_of_axis and uses_default_axis:
@@ -184,7 +192,13 @@ class _VariableReader:
     """
 
     def __init__(
-        self, first_input: Opened, how: Reading, first_steps: Steps, name: str, in_model: Variable | None
+        self,
+        first_input: Opened,
+        how: Reading,
+        first_steps: Steps,
+        name: str,
+        in_model: Variable | None,
+        placer: Placer | None,
     ) -> None:
         self._files = first_input.container.files
         self._plain = first_input.container.plain
@@ -194,6 +208,8 @@ class _VariableReader:
         self._in_model = in_model
         self._judge = SuspectJudge(self._files.warn)
         self.variable = in_model or self._describe(first_steps, name, first_input.address.name)
+        if placer and not in_model:
+            self.variable = placer(self.variable)
         self.cutter = None
         conditions = parse_conditions(how.where)
         if conditions or self.variable.region:

@@ -3,6 +3,7 @@
 import os
 import string
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..errors import QdeimError, UsageError
 from ..fields.columns import read_column
 from ..fields.inputs import Opened, Source, open_sources
 from ..fields.layout import Layout
-from ..fields.nodes import with_coordinates
+from ..fields.nodes import place_for_region, with_coordinates
 from ..fields.snapshots import Field, Reading, field_of
 from ..fields.weights import read_weights
 from ..linalg.inner_product import InnerProduct
@@ -185,7 +186,10 @@ def _open_snapshots(inputs: list[Opened], sources: PodSources, like: Model | Non
         return _NewSnapshots(field, {"matrix_shape": np.array(shape, np.int32)})
     if like:
         return _NewSnapshots(field_of(inputs, sources.reading, like.layout), {})
-    return _NewSnapshots(field_of(inputs, sources.reading, warn_of_axis=True), {})
+    placer = None
+    if sources.coordinates is not None:
+        placer = partial(place_for_region, inputs[0].container.files, sources.coordinates, sources.reading.where)
+    return _NewSnapshots(field_of(inputs, sources.reading, warn_of_axis=True, placer=placer), {})
 
 
 def _open_offset(run: Session, source: Source | None, layout: Layout) -> Offset:

@@ -81,6 +81,24 @@ def test_a_bare_array_takes_coordinates_by_order(qdeim, rng, shape, sites):
     np.testing.assert_allclose(read_table().T, snapshots.reshape(-1, 20))
 
 
+def test_listed_positions_define_a_region(qdeim):
+    qdeim("pod", "record.csv", "--coordinates", "places.csv", "--where", "lat=30:65", "-o", "m.nc")
+    assert sorted(qdeim.json("select", "m.nc", "--table", "s.csv")["indices"]) == [1, 2, 3]
+    RECORD.iloc[:, ::-1].to_csv("reversed.csv")
+    qdeim("project", "m.nc", "s.csv", "reversed.csv", "--table", "table.csv")
+    table = read_table().dropna(axis=1)
+    assert list(table.columns) == NAMES[1:4]
+    np.testing.assert_array_equal(table, RECORD[NAMES[1:4]])
+
+
+def test_listed_positions_define_a_region_of_a_bare_array(qdeim, rng):
+    np.save("x.npy", rng.random((8, 20)))
+    np.save("nodes.npy", [[0.0, 0], [1, 0], [2, 1], [3, 1]])
+    qdeim("pod", "x.npy", "--coordinates", "nodes.npy", "--where", "x=1:2", "-o", "m.nc")
+    assert sorted(qdeim.json("select", "m.nc", "--table", "s.csv")["indices"]) == [1, 2, 5, 6]
+    assert qdeim.json("project", "m.nc", "s.csv", "x.npy")["masked_rows"] == 4
+
+
 def test_a_list_that_lacks_a_station_is_refused(qdeim):
     PLACES.drop("Tromsø").to_csv("places.csv", index_label="name")
     assert "Tromsø" in qdeim.refuses("pod", "record.csv", "--coordinates", "places.csv", "-o", "m.nc")
