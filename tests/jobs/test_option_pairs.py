@@ -83,7 +83,7 @@ def threshold_for(method, name):
 
 
 def test_the_table_has_every_option_of_select():
-    tested_apart = {"one_based", "max_constant", "memory", "threads"}
+    tested_apart = {"one_based", "max_constant", "target_error", "target_rmse", "memory", "threads"}
     assert set(inspect.signature(qdeim.select).parameters) == {*SELECTING, *_NOT_SELECTING, *tested_apart}
 
 
