@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Fitting:
     inner: InnerProduct
     starts: Sequence[int]  # each variable's first row, and then n
     has_gaps: bool = False  # then only `measure_errors` applies, in a sweep by rows
+    unweighted_too: bool = False  # prepare for `Fit.rmse` although there are weights; in a sweep by rows
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,13 @@ class Consumers:
     row_errors: Sink | None = None  # each row's root-mean-square error, for a sweep by rows only
 
 
+class PlainProducts(NamedTuple):
+    """Products over the unmasked rows, without the weights."""
+
+    overlap: Array  # m x N: U* times the error
+    gram: Array  # U*U
+
+
 @dataclass(frozen=True)
 class Measurement:
     """What one sweep finds of m x N coefficients. Values were multiplied by `scale` to keep their squares in range."""
@@ -56,6 +65,7 @@ class Measurement:
     present_rows: Array  # how many of each variable's rows are not masked
     lost: Array  # the part of the whitened basis's Gram matrix that lies in masked rows
     scale: float
+    plain: PlainProducts | None = None
 
     @property
     def counts(self) -> Array:
@@ -83,6 +93,7 @@ class Fit:
     norms: Array
     factor: Array  # triangular, with R*R = U*U on the unmasked rows
     guess: Measurement
+    latest: Measurement  # whose errors are small enough not to hide the residuals
 
     @property
     def scale(self) -> float:
@@ -93,6 +104,20 @@ class Fit:
         difference = self.coefficients.astype(double(self.coefficients.dtype, coefficients.dtype))
         difference[: len(coefficients)] -= coefficients
         return np.asarray(np.sqrt(self.residuals**2 + column_squares(self.factor @ difference * self.scale)))
+
+    def rmse(self, coefficients: Array) -> float:
+        """Find the root-mean-square error with these coefficients. A weighted fit must be `unweighted_too`."""
+        latest = self.latest
+        if latest.plain is None:
+            square = np.sum(self.errors(coefficients) ** 2)
+        else:
+            step = latest.coefficients.astype(double(latest.coefficients.dtype, coefficients.dtype))
+            step[: len(coefficients)] -= coefficients
+            step *= self.scale
+            square = (
+                latest.squares.plain.sum() + np.vdot(step, 2 * latest.plain.overlap + latest.plain.gram @ step).real
+            )
+        return float(np.sqrt(max(square, 0) / latest.counts.sum()) / self.scale)
 
     def best_errors(self, rank: int) -> Array:
         """Find each snapshot's error under the orthogonal projection onto the leading modes."""
@@ -126,7 +151,7 @@ def fit(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | Non
     factor = fitting.geometry.stretch(np.eye(modes))
     if first.lost.any():
         factor = triangle(gram_factor(np.eye(modes) - first.lost).factor @ factor)
-    return Fit(coefficients, np.sqrt(residuals), np.sqrt(first.squares.norms.sum(axis=0)), factor, first)
+    return Fit(coefficients, np.sqrt(residuals), np.sqrt(first.squares.norms.sum(axis=0)), factor, first, latest)
 
 
 def measure_errors(order: Order, fitting: Fitting, guess: Guess, consumers: Consumers | None = None) -> Measurement:
@@ -179,7 +204,8 @@ def _measure(
         if missing is not None:
             operands = operands.with_gaps(missing)
         coefficients = guess(data, patch.columns) if callable(guess) else guess[:, patch.columns]
-        rebuilt = rebuild(operands, coefficients, scale, wanted.fields is not None, wanted.row_errors is not None)
+        by_row = wanted.row_errors is not None
+        rebuilt = rebuild(operands, coefficients, scale, wanted.fields is not None, by_row, fitting.unweighted_too)
 
         if wanted.fields and rebuilt.fields is not None:
             _pin(rebuilt.fields, data, missing, wanted.pinned)
@@ -188,14 +214,19 @@ def _measure(
             wanted.row_errors.write(data.start, _row_errors(rebuilt, operands, scale))
         left_out = operands.left_out @ whitening
         found = (coefficients,) if callable(guess) else ()
-        return Sums((*rebuilt.squares, *found), (operands.count_present(), adjoint(left_out) @ left_out))
+        common: tuple[Array, ...] = (operands.count_present(), adjoint(left_out) @ left_out)
+        if rebuilt.plain_overlap is not None:
+            common += PlainProducts(rebuilt.plain_overlap, adjoint(operands.basis) @ operands.basis)
+        return Sums((*rebuilt.squares, *found), common)
 
     narrow = [fitting.basis, fitting.offset.means, fitting.inner.column]
     snapshots = WithGaps(fitting.snapshots) if fitting.has_gaps else fitting.snapshots
     sums = order.sweep("Measuring errors", narrow, snapshots, visit)
     squares = Squares(*sums.by_snapshot[: len(Squares._fields)])
-    present_rows, lost = sums.common
-    return Measurement(sums.by_snapshot[-1] if callable(guess) else guess, squares, present_rows, lost, scale)
+    present_rows, lost, *products = sums.common
+    coefficients = sums.by_snapshot[-1] if callable(guess) else guess
+    plain = PlainProducts(*products) if products else None
+    return Measurement(coefficients, squares, present_rows, lost, scale, plain)
 
 
 def _pin(fields: Array, data: Block, missing: Array | None, ids: Array) -> None:

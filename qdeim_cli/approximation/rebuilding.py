@@ -31,11 +31,12 @@ class Squares(NamedTuple):
 
 @dataclass(frozen=True)
 class Rebuilt:
-    """What came of a patch. `fields` and `row_squares` are there if they were asked for."""
+    """What came of a patch. All but `squares` are there only if they were asked for."""
 
     squares: Squares
     fields: Array | None  # with NaN in the masked rows
     row_squares: Array | None  # of the unweighted error
+    plain_overlap: Array | None  # m x N: U* times the error, without the weights
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,9 @@ def _zeroed(block: Block, masked: Array) -> Array:
 
 
 @may_overflow
-def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: bool, by_row: bool) -> Rebuilt:
+def rebuild(
+    operands: Operands, coefficients: Array, scale: float, keep_fields: bool, by_row: bool, unweighted: bool
+) -> Rebuilt:
     """Compare the snapshots with the mean plus U times the coefficients, tile by tile, in their own memory order.
 
     Values are multiplied by `scale` before they are squared.
@@ -115,6 +118,7 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
     squares = Squares(np.zeros(coefficients.shape, dtype), *by_variable)
     fields = np.empty_like(snapshots, dtype) if keep_fields else None
     rows_summed = np.zeros(len(snapshots)) if by_row else None
+    plain_overlap = np.zeros_like(squares.overlap) if unweighted else None
     blanking_offset = operands.offset.with_blanks(operands.masked)
 
     for variable, rows, columns in _tiles(operands):
@@ -143,6 +147,8 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
             error *= scale
         if rows_summed is not None:
             rows_summed[rows] += row_squares(error)
+        if plain_overlap is not None:
+            plain_overlap[:, columns] += adjoint(operands.basis[rows]) @ error
         error_squares = _column_squares(error)
         squares.plain[variable, columns] += error_squares
         if roots is not None:
@@ -151,7 +157,7 @@ def rebuild(operands: Operands, coefficients: Array, scale: float, keep_fields: 
             error *= roots
         squares.errors[variable, columns] += error_squares
         squares.overlap[:, columns] += adjoint(operands.basis[rows]) @ error
-    return Rebuilt(squares, fields, rows_summed)
+    return Rebuilt(squares, fields, rows_summed, plain_overlap)
 
 
 def _tiles(operands: Operands) -> Iterator[tuple[int, slice, slice]]:

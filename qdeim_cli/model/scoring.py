@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,7 @@ from ..engine.matrix import Array, Matrix
 from ..engine.orders import ByRows
 from ..engine.sweep import Engine
 from ..linalg.geometry import Geometry
-from ..linalg.inner_product import IDENTITY
-from .evaluation import SampledModel, describe_gaps, measure_basis, pose_fitting, summarize_errors
+from .evaluation import SampledModel, describe_gaps, pose_fitting, summarize_errors
 from .model import Model
 
 
@@ -39,24 +37,13 @@ class Scorer:
     def __init__(self, engine: Engine, model: Model, geometry: Geometry, snapshots: Matrix) -> None:
         self.name = snapshots.name
         self.warning: str | None = None  # about gaps, once a selection has been scored
-        self._engine = engine
         self._model = model
         self._order = ByRows(engine, snapshots.shape[1])  # each selection reads its rows from this order's copy
         self._snapshots = self._order.prepare(snapshots)
         self._zeros = np.zeros((model.basis.shape[1], self._order.count))
-        self._best = engine.try_without_gaps(lambda: self._fit(model, geometry))
-
-    def _fit(self, model: Model, geometry: Geometry) -> Fit:
-        return fit(self._order, pose_fitting(model, geometry, self._snapshots), self._zeros)
-
-    @cached_property
-    def _unweighted_best(self) -> Fit:
-        """The fit from which the errors in the data's units follow."""
-        assert self._best
-        if not self._model.inner.is_weighted:
-            return self._best
-        unweighted = replace(self._model, inner=IDENTITY)
-        return self._fit(unweighted, measure_basis(self._engine, unweighted))
+        needs_unweighted = model.inner.is_weighted and len(model.layout.variables) == 1  # several have no rmse
+        fitting = replace(pose_fitting(model, geometry, self._snapshots), unweighted_too=needs_unweighted)
+        self._best = engine.try_without_gaps(lambda: fit(self._order, fitting, self._zeros))
 
     def score(self, sampled: SampledModel, rank: int) -> ScoredSelection:
         """Find the errors of a selection, beside the best that `rank` modes allow."""
@@ -93,12 +80,8 @@ class Scorer:
         return Scores(
             relative_error=error,
             anomaly_error=error / anomaly if anomaly else None,
-            rmse=None if of_mean.rmse is None else self._find_rmse(coefficients),
+            rmse=None if of_mean.rmse is None else best.rmse(coefficients),
             baseline_rmse=of_mean.baseline_rmse,
             best_relative_error=best_error,
             best_anomaly_error=best_error / anomaly if anomaly else None,
         )
-
-    def _find_rmse(self, coefficients: Array) -> float:
-        best = self._unweighted_best
-        return float(np.linalg.norm(best.errors(coefficients)) / math.sqrt(best.guess.counts.sum()) / best.scale)

@@ -211,3 +211,15 @@ def test_each_variable_has_its_own_baseline_from_the_monthly_means(rng):
         assert_errors(result.variables[name], {key: np.sqrt(np.nanmean(part**2)) for key, part in expected.items()})
     (line,) = compare("model.nc", new, methods="qdeim").results
     assert line.anomaly_error == pytest.approx(result.anomaly_error)
+
+
+@pytest.mark.parametrize("residual", [1, 1e-9])
+def test_the_rmse_of_a_weighted_comparison_survives_a_small_error(rng, residual):
+    basis = rng.standard_normal((50, 4)) + 1j * rng.standard_normal((50, 4))
+    snapshots = basis @ rng.standard_normal((4, 7)) + residual * rng.standard_normal((50, 7))
+    weights = rng.uniform(0.01, 5, 50)
+    for line in compare(basis, snapshots, methods="qdeim", ranks=[2, 4], weights=weights).results:
+        modes = basis[:, : line.rank]
+        points = select(modes, weights=weights).indices
+        error = snapshots - modes @ np.linalg.solve(modes[points], snapshots[points])
+        assert line.rmse == pytest.approx(np.sqrt(np.mean(np.abs(error) ** 2)), rel=1e-5, abs=0)
