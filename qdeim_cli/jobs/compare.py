@@ -137,9 +137,8 @@ def compare(
         raise UsageError(f"--ranks goes up to {most_modes}, past --rank {rank}")
     _warn_of_unused_tuning(run, names, settings)
     if snapshots is None:
-        idle_noise = None if any_weighs else sensing.noise
         reading.refuse_where()
-        warn_of_unused(run, given_flags(reading, mean=mean, noise=idle_noise), "without snapshots")
+        warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots")
     if any_weighs and sizes:
         warn_of_unused(run, given_flags(points=limits.points), "on minerror, whose sensors --ranks counts")
     if limits.keep is None and limits.exclude is None:
@@ -154,6 +153,8 @@ def compare(
         raise QdeimError(f"{model.basis.name}: --ranks goes up to {most_modes}, but the basis has {modes} columns")
     constraints = limits.read(run, model, one_based)
     noise = read_noise(run.files, sensing.noise, model.layout)
+    if snapshots is None and not any_weighs and find_obstacle(run.engine, model):
+        warn_of_unused(run, given_flags(noise=sensing.noise), "without snapshots")
     network = sensing.read(run, model) if any_weighs else None
     geometry = check_basis(run, model)
     if network and weights is not None:

@@ -100,7 +100,11 @@ def test_select(model, name, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", [name for name in SELECTING if name != "costs"] + ["max_constant"])
 def test_compare(model, name, method):
-    option, acts_on = (SELECTING | {"max_constant": ({"max_constant": 1.01}, {"qdeimr"})})[name]
+    others = {
+        "max_constant": ({"max_constant": 1.01}, {"qdeimr"}),
+        "noise": ({"noise": 0.3}, ALL),  # it enters every method's validated error
+    }
+    option, acts_on = (SELECTING | others)[name]
     otherwise = REFUSAL if name in ("min_distance", "budget", "by_site") else WARNING
     base = {"basis": model, "methods": method, **threshold_for(method, name)}
     assert observe(qdeim.compare, base, option) == (EFFECT if method in acts_on else otherwise)
