@@ -16,6 +16,7 @@ class Option(NamedTuple):
     usage: str
     help: str
     required: bool = False  # on the command line only, where no result can be returned in memory
+    heading: str = ""  # of its section in the help, if that is not its group's
 
     @property
     def flags(self) -> list[str]:

@@ -84,3 +84,9 @@ def installed_commands_on_path():
 def kernel_path(request, monkeypatch):
     monkeypatch.setenv("QDEIM_KERNEL", request.param)
     return request.param
+
+
+@pytest.fixture
+def unvalidated(monkeypatch):
+    """Have `project` give the estimate's own deviations, as it does for a model that cannot be validated."""
+    monkeypatch.setattr("qdeim_cli.jobs.project.find_obstacle", lambda engine, model: "this is a test")

@@ -85,7 +85,7 @@ def find_floors(engine: Engine, basis: Matrix, uncertainty: Uncertainty, starts:
         is_present = ~np.isnan(deviations)
         variables = _find_runs(starts, modes)[is_present]
         sums = np.bincount(variables, deviations[is_present], len(starts))
-        return np.array([sums, np.bincount(variables, minlength=len(starts))])
+        return np.array([sums, np.bincount(variables, minlength=len(starts))], float)
 
     assert uncertainty.residuals is not None
     sums, counts = engine.sweep("Uncertainty", [basis, uncertainty.residuals], visit)

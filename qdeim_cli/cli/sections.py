@@ -22,7 +22,7 @@ def _choose_heading(parameter: Parameter, main_flags: Sequence[str]) -> str:
         return _ARGUMENTS
     if flags[-1] in main_flags:
         return _MAIN
-    return getattr(parameter.group, "heading", _OTHER)
+    return parameter.option.heading or getattr(parameter.group, "heading", _OTHER)
 
 
 def make_sectioned_class(parameters: Sequence[Parameter], main_flags: Sequence[str]) -> type[TyperCommand]:

@@ -136,13 +136,12 @@ def compare(
     if rank is not None and most_modes > max(rank, 0):
         raise UsageError(f"--ranks goes up to {most_modes}, past --rank {rank}")
     _warn_of_unused_tuning(run, names, settings)
+    _warn_of_unused_base(run, limits, one_based)
     if snapshots is None:
         reading.refuse_where()
         warn_of_unused(run, given_flags(reading, mean=mean), "without snapshots")
     if any_weighs and sizes:
         warn_of_unused(run, given_flags(points=limits.points), "on minerror, whose sensors --ranks counts")
-    if limits.keep is None and limits.exclude is None:
-        warn_of_unused(run, given_flags(one_based=one_based), "without --keep or --exclude")
 
     model, data = open_with_snapshots(run, basis, rank if any_weighs else most_modes or rank, snapshots, reading)
     if data:
@@ -172,6 +171,12 @@ def compare(
 
         save_plot(figures.plot_comparison(model.basis.name, [asdict(result) for result in results]))
     return CompareResult(rows, results, Validated(obstacle=find_obstacle(run.engine, model)).excuse)
+
+
+def _warn_of_unused_base(run: Session, limits: Limits, one_based: bool) -> None:
+    """Warn of --one-based where no rows are read, since `compare` writes none."""
+    if limits.keep is None and limits.exclude is None:
+        warn_of_unused(run, given_flags(one_based=one_based), "without --keep or --exclude")
 
 
 def _warn_of_unused_tuning(run: Session, methods: list[str], settings: Settings) -> None:

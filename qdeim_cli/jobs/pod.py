@@ -24,6 +24,8 @@ from .pod_outputs import Returned, allow_replacing, require_writable, reserve_ta
 from .session import Session
 from .unused import warn_of_unused
 
+_MEANS = "Means and weights"
+
 
 @dataclass(frozen=True)
 class PodResult:
@@ -94,9 +96,12 @@ def pod(
     ] = None,
     center: Annotated[bool, Option("--center", "Subtract the mean snapshot.")] = False,
     cycle: Annotated[
-        str | None, Option("--cycle UNIT", "Subtract a mean for each calendar month, or each hour: month or hour.")
+        str | None,
+        Option("--cycle UNIT", "Subtract a mean for each calendar month, or each hour: month or hour.", heading=_MEANS),
     ] = None,
-    save_mean: Annotated[Output, Option("--save-mean FILE", "Centre, and write the mean, of length n.")] = None,
+    save_mean: Annotated[
+        Output, Option("--save-mean FILE", "Centre, and write the mean, of length n.", heading=_MEANS)
+    ] = None,
     singular_values: Annotated[
         Output, Option("--singular-values FILE", "Write all singular values; a randomized POD has only the kept ones.")
     ] = None,
@@ -105,10 +110,17 @@ def pod(
         Option("--weights FILE", "W, for U*WU = I: a weight per row or site, area, or a sparse mass matrix."),
     ] = None,
     standardize: Annotated[
-        str | None, Option("--standardize BY", "Scale the weights so that each variable, or each row, counts alike.")
+        str | None,
+        Option(
+            "--standardize BY", "Scale the weights so that each variable, or each row, counts alike.", heading=_MEANS
+        ),
     ] = None,
-    save_weights: Annotated[Output, Option("--save-weights FILE", "Write the n weights that were used.")] = None,
-    mean: Annotated[Source | None, Option("--mean FILE", "Subtract this offset, such as an initial state.")] = None,
+    save_weights: Annotated[
+        Output, Option("--save-weights FILE", "Write the n weights that were used.", heading=_MEANS)
+    ] = None,
+    mean: Annotated[
+        Source | None, Option("--mean FILE", "Subtract this offset, such as an initial state.", heading=_MEANS)
+    ] = None,
     coefficients: Annotated[
         Output, Option("--coefficients FILE", "Write the m x N coefficients U*W (X - mean).")
     ] = None,

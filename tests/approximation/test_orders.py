@@ -136,7 +136,7 @@ def test_maps_hold_what_a_sweep_by_rows_writes(rng, panel_sweeps, noise):
         assert from_snapshots.variables[name] == pytest.approx(by_rows.variables[name])
 
 
-def test_deviations_follow_each_snapshots_own_readings(rng, panel_sweeps):
+def test_deviations_follow_each_snapshots_own_readings(rng, panel_sweeps, unvalidated):
     data = regular(rng, COUNT)
     model = pod(data, 6, center=True, output="model.nc")
     rows = select("model.nc").indices

@@ -1,5 +1,7 @@
 """Records of stations: their positions in the model, tables of values, and their names in plots."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +203,11 @@ def test_a_plot_names_the_stations(monkeypatch, coordinates):
     else:
         named = {text.get_text(): list(text.xy) for text in axes.texts if hasattr(text, "xy")}
         assert named == {NAMES[row]: PLACES.iloc[row][["lon", "lat"]].tolist() for row in result.indices}
+
+
+def test_a_year_of_four_digits_gains_no_century(qdeim):
+    Path("run.csv").write_text("date,a,b\n0001-01-01,1,2\n0001-01-02,4,3\n0002-01-01,5,9\n")
+    qdeim("pod", "run.csv", "-o", "model.nc")
+    days = xr.load_dataset("model.nc", decode_times=False)["coefficients"]
+    first = np.datetime64("0001-01-01").astype(int)
+    assert days[days.dims[1]].values.tolist() == [first, first + 1, first + 365]

@@ -29,4 +29,4 @@ def test_fit_and_evaluate_without_a_file_or_a_session(rng, shape):
     anomalies = snapshots - snapshots.mean(axis=1, keepdims=True)
     modes = np.linalg.svd(np.sqrt(weights) * anomalies)[0][:, :4] / np.sqrt(weights)
     error = anomalies - modes @ np.linalg.solve(modes[ids], anomalies[ids])
-    assert summarize_errors(evaluation.best.guess, model.layout).rmse == pytest.approx(np.sqrt((error**2).mean()))
+    assert summarize_errors(evaluation.best.guess, model).rmse == pytest.approx(np.sqrt((error**2).mean()))

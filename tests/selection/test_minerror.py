@@ -71,7 +71,7 @@ def test_weights_on_fewer_rows_than_modes(rng, no_restarts):
 @pytest.mark.parametrize("noisy", [0, 1])
 @pytest.mark.parametrize("complex_values", [False, True])
 @pytest.mark.parametrize("count", [1, 5])
-def test_the_rule_and_the_estimate(rng, no_restarts, count, complex_values, noisy):
+def test_the_rule_and_the_estimate(rng, no_restarts, unvalidated, count, complex_values, noisy):
     snapshots = 3 + with_spectrum(rng, (40, 14), 9 * 0.7 ** np.arange(14), complex_values)
     snapshots[7] = np.nan
     weights = rng.uniform(0.2, 2, 40)

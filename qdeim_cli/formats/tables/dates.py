@@ -66,13 +66,17 @@ def _count_seconds(
     year: Array, month: Array, day: Number = 1, hour: Number = 0, minute: Number = 0, second: Number = 0
 ) -> Array:
     """Return seconds since 1970, and NaN for a moment that does not exist."""
-    year = year + np.select([year >= 100, year >= 50], [0, 1900], 2000)  # two digits mean 1950 to 2049
     exists = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12)
     months = np.where(exists, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
     days = _first_day(months) + day - 1
     exists &= (day >= 1) & (days < _first_day(months + 1))
     exists &= (hour >= 0) & (hour <= 24) & (minute >= 0) & (minute < 60) & (second >= 0) & (second < 61)
     return np.where(exists, days * _DAY + 3600 * hour + 60 * minute + second, np.nan)
+
+
+def _add_century(year: Array) -> Array:
+    """Take years of two digits as 1950 to 2049."""
+    return year + np.select([year >= 100, year >= 50], [0, 1900], 2000)
 
 
 def _first_day(months: Array) -> Array:
@@ -113,6 +117,8 @@ class _SameShapeDates:
             if half.lower() == "pm":
                 hour += 12
         year = self._read_integers("year")
+        if len(self._parts["year"]) == 2:  # 0001 is the year 1, as in a climate model's control run
+            year = _add_century(year)
         minute = self._read_integers("minute")
         local = _count_seconds(year, month, day, hour, minute, self._read_seconds())
         offset = 3600 * self._read_integers("zone_hours") + 60 * self._read_integers("zone_minutes")
@@ -185,7 +191,8 @@ def calendar_seconds(columns: Array, refuse: Refusal) -> Array:
     for rows in split(slice(0, len(columns)), _ROWS_AT_ONCE):
         with np.errstate(invalid="ignore"):  # infinity has no remainder
             is_whole = (columns[rows, :3] % 1 == 0).all(axis=1)  # the year, month and day
-        seconds[rows] = np.where(is_whole, _count_seconds(*columns[rows].T), np.nan)
+        year, *later_parts = columns[rows].T
+        seconds[rows] = np.where(is_whole, _count_seconds(_add_century(year), *later_parts), np.nan)
     if np.isnan(seconds).any():
         row = int(np.isnan(seconds).argmax())
         written = " ".join(f"{part:g}" for part in columns[row])

@@ -129,6 +129,8 @@ def has_plain_chunks(dataset: Any) -> bool:
 
 def is_short_record(dataset: Any) -> bool:
     """Tell whether a dataset is the coordinate of a dimension, and lies in one small chunk that was written."""
+    if not isinstance(dataset, h5py.Dataset):  # MATLAB stores a sparse matrix as a group
+        return False
     if dataset.ndim != 1 or not dataset.chunks or dataset.dtype.kind not in "iuf":
         return False
     is_small = dataset.size <= dataset.chunks[0] <= _LONGEST_SHORT_CHUNK
