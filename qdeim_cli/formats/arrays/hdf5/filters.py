@@ -102,7 +102,7 @@ def _unzstd(data: Array, pipeline: Pipeline) -> Array:
 
     try:
         return np.frombuffer(zstd.decompress(data), np.uint8)
-    except RuntimeError as error:
+    except (RuntimeError, MemoryError) as error:  # older numcodecs allocates whatever size a damaged chunk claims
         raise ValueError("it does not decompress") from error
 
 
