@@ -1,6 +1,6 @@
 import time
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -221,6 +221,7 @@ class _Contest:
     settings: Settings
     noise: Matrix | None
     scorer: Scorer | None
+    _validations: dict[int, Callable[..., Validated]] = field(default_factory=dict, init=False)
 
     def run_method(self, method: str, size: int) -> Comparison:
         """Select and measure once. `size` is an entry of --ranks, or 0 without that option."""
@@ -249,5 +250,13 @@ class _Contest:
         if self.scorer:
             scores, present = self.scorer.score(sampled, rank)
             line = replace(line, **scores._asdict())
-        validated = open_validation(self.engine, sampled.model)(sampled.ids, self.noise, present)
+        validated = self._open_validation(sampled.model)(sampled.ids, self.noise, present)
         return replace(line, validated_error=validated.error, validated_rmse=validated.rmse)
+
+    def _open_validation(self, model: Model) -> Callable[..., Validated]:
+        """Reuse the last validation if it had as many modes. Only one is kept, as the budget allows for one."""
+        modes = model.basis.shape[1]
+        if modes not in self._validations:
+            self._validations.clear()
+            self._validations[modes] = open_validation(self.engine, model)
+        return self._validations[modes]
